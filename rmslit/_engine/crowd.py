@@ -11,25 +11,25 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._types import Floats
-from .layout import STEPS, Work
+from .layout import Work
 
 CROWD = 64
 """Fewer particles than this are never thinned: a few long paths are not an explosion."""
 
 
-def thin(w: Work, bottom: int, steps_before: Floats, rng: np.random.Generator) -> None:
-    """Take out levels until the copies on the stack, from row ``bottom`` up, are few."""
-    rules = w.rules[0]
-    stack = w.tags[bottom : rules["top"]]
-    busiest = int(np.argmax(w.tally[:, STEPS] - steps_before))
-    if busiest == 0 or rules["active"] < min(CROWD, rules["lanes"]):
+def thin(w: Work, steps_before: Floats, rng: np.random.Generator) -> None:
+    """Take out levels until the copies on the stack are few."""
+    stack = w.tags[w.bottom : w.top]
+    busiest = int(np.argmax(w.rungs["steps"] - steps_before))
+    if busiest == 0 or w.active < min(CROWD, w.lanes):
         return
     while True:
-        _remove_level(w.windows, busiest)
+        _remove_level(w.rungs[: w.bottom - w.lanes], busiest)
         above = np.flatnonzero((stack["rung"] >= busiest) & (stack["copies"] > 1))
-        copies = stack["copies"][above] / rules["factor"]
+        copies = stack["copies"][above] / w.factor
         whole = np.floor(copies + rng.random(len(copies)))
         # A row cannot be empty, so small ones are left for the kernel to merge.
         large = copies >= 1
@@ -41,8 +41,8 @@ def thin(w: Work, bottom: int, steps_before: Floats, rng: np.random.Generator) -
         busiest = int(stack["rung"][largest])
 
 
-def _remove_level(windows: Floats, rung: int) -> None:
+def _remove_level(rungs: NDArray[np.void], rung: int) -> None:
     """Move the level at which particles come to ``rung`` up to infinity."""
-    levels = np.append(np.delete(windows[:-1, 1], rung - 1), math.inf)
-    windows[:-1, 1] = levels
-    windows[2:, 0] = levels[:-1]
+    levels = np.append(np.delete(rungs["high"][:-1], rung - 1), math.inf)
+    rungs["high"][:-1] = levels
+    rungs["low"][2:] = levels[:-1]

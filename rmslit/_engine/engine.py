@@ -99,7 +99,7 @@ class Engine:
 
     def start_heights(self, n: int) -> Floats:
         """Return the importance of ``n`` random starts."""
-        return self._machine.readings(self._draw(n))[layout.HEIGHT]
+        return self._machine.readings(self._draw(n))[0]
 
     def _at_x0(self) -> Particles:
         program, x0 = self.problem.program, self.problem.model.x0

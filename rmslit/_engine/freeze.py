@@ -231,10 +231,11 @@ def _read_only(value: np.ndarray | np.generic) -> np.ndarray | np.generic:
     """Return a copy that threads can share, since writing to it will not compile."""
     if not isinstance(value, np.ndarray):
         return value.copy()
-    copy = value.copy()
     if type(value) is np.ndarray and value.dtype == float and value.ndim:
         copy = aligned(*value.shape)  # SIMD loads that straddle cache lines take twice as long.
         copy[...] = value
+    else:
+        copy = value.copy()
     copy.flags.writeable = False
     return copy
 

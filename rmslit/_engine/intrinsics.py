@@ -7,6 +7,7 @@ that are not counted. Those that uncompiled models need also work as plain Pytho
 
 from __future__ import annotations
 
+import ctypes
 import math
 import operator
 from collections.abc import Callable
@@ -18,13 +19,14 @@ from numba import types
 from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.typing import Context, Signature
-from numba.extending import intrinsic, lower_builtin, overload, type_callable
+from numba.extending import intrinsic, lower_builtin, type_callable
+from numpy.typing import NDArray
 
 from .._types import Floats, Numbers
-from . import native
 
 T = TypeVar("T")
 Values: TypeAlias = tuple[ir.Value, ...]
+Codegen: TypeAlias = Callable[[BaseContext, ir.IRBuilder, Signature, Values], ir.Value]
 Typed: TypeAlias = tuple[Signature, Callable[..., ir.Value]]
 """What an intrinsic returns: its signature, and the function that writes its code."""
 
@@ -35,6 +37,101 @@ _FLAT = types.float64[::1]
 FLOAT_BYTES = 8
 LINE_FLOATS = 8
 """The floats in a cache line."""
+
+
+def intrinsic_for(
+    function: Callable[..., Any], typer: Callable[..., Signature]
+) -> Callable[[Codegen], Codegen]:
+    """Give a Python function the code that stands for it when compiled.
+
+    That code is written in place. An ``@overload`` would be compiled on its own first.
+    """
+    type_callable(function)(lambda context: typer)
+    return lower_builtin(function, types.VarArg(types.Any))
+
+
+def writes(signature: Signature, write: Callable[..., ir.Value]) -> Typed:
+    """Return an intrinsic whose code is ``write(builder, *arguments)``."""
+    return signature, lambda context, builder, _, args: write(builder, *args)
+
+
+@intrinsic
+def lowest_bit(_: Context, word: types.Integer) -> Typed:
+    """Return the position of the lowest bit that is set in a non-zero word."""
+    return writes(types.int64(types.uint64), lambda b, word: b.cttz(word, cgutils.true_bit))
+
+
+@intrinsic
+def reinterpret(_: Context, value: types.Number) -> Typed:
+    """Return the word that has the bits of a float, or the float that has those of a word."""
+    if value == types.float64:
+        return writes(types.uint64(value), lambda b, number: b.bitcast(number, ir.IntType(64)))
+    return writes(types.float64(types.uint64), lambda b, word: b.bitcast(word, ir.DoubleType()))
+
+
+@intrinsic
+def either(_: Context, condition: types.Boolean, yes: types.Type, no: types.Type) -> Typed:
+    """Return ``yes if condition else no``, without a branch."""
+
+    def write(builder: ir.IRBuilder, *args: ir.Value) -> ir.Value:
+        choice = builder.select(*args)
+        choice.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return choice
+
+    kind = types.unliteral(yes)
+    return writes(kind(types.boolean, kind, kind), write)
+
+
+@intrinsic
+def copy_record(_: Context, source: types.Record, target: types.Record) -> Typed:
+    """Copy one record over another."""
+
+    def write(builder: ir.IRBuilder, old: ir.Value, new: ir.Value) -> None:
+        cgutils.raw_memmove(builder, new, old, cgutils.intp_t(source.size), 1)
+
+    return writes(types.void(source, target), write)
+
+
+@intrinsic
+def copy_row(
+    _: Context,
+    source: types.CPointer,
+    i: types.Integer,
+    target: types.CPointer,
+    j: types.Integer,
+    width: types.Integer,
+) -> Typed:
+    """Copy row ``i`` of one array of floats to row ``j`` of another."""
+
+    def write(builder: ir.IRBuilder, *args: ir.Value) -> None:
+        old, i, new, j, width = args
+        with builder.if_else(builder.icmp_signed("==", width, width.type(1))) as (one, many):
+            with one:
+                builder.store(builder.load(builder.gep(old, [i])), builder.gep(new, [j]))
+            with many:
+                start = builder.gep(old, [builder.mul(i, width)])
+                to = builder.gep(new, [builder.mul(j, width)])
+                cgutils.raw_memmove(builder, to, start, width, FLOAT_BYTES)
+
+    return writes(types.void(source, types.intp, target, types.intp, types.intp), write)
+
+
+def address_of(array: NDArray[Any]) -> int:
+    """Return ``array.ctypes.data``, ten times as fast: it follows the object's header."""
+    return ctypes.c_size_t.from_address(id(array) + object.__basicsize__).value
+
+
+def aligned(*shape: int) -> Floats:
+    """Return an array of zeros that starts on a cache line."""
+    size = math.prod(shape)
+    room = np.zeros(size + LINE_FLOATS)
+    start = -address_of(room) // FLOAT_BYTES % LINE_FLOATS
+    return room[start : start + size].reshape(shape)
+
+
+def borrow(value: T) -> T:
+    """Return an array, generator or tuple of them, uncounted. The caller keeps it alive."""
+    return value
 
 
 def _uncounted(
@@ -52,9 +149,9 @@ def _uncounted(
     return value
 
 
-@intrinsic
-def _borrow(_: Context, value: types.Type) -> Typed:
-    return value(value), lambda context, builder, _, a: _uncounted(context, builder, value, a[0])
+@intrinsic_for(borrow, lambda value: value(value))
+def _(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
+    return _uncounted(context, builder, signature.return_type, args[0])
 
 
 def _flat(context: BaseContext, builder: ir.IRBuilder, data: ir.Value, size: ir.Value) -> ir.Value:
@@ -65,123 +162,17 @@ def _flat(context: BaseContext, builder: ir.IRBuilder, data: ir.Value, size: ir.
     return array._getvalue()  # noqa: SLF001 (numba has no public way)
 
 
-@intrinsic
-def _view(_: Context, array: types.Array, start: types.Integer, size: types.Integer) -> Typed:
-    def codegen(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
-        data = context.make_array(array)(context, builder, args[0]).data
-        return _flat(context, builder, builder.gep(data, [args[1]], inbounds=True), args[2])
-
-    return _FLAT(array, types.intp, types.intp), codegen
-
-
-@intrinsic
-def call(_: Context, address: types.Integer, data: types.BaseTuple) -> Typed:
-    """Call the ``int64(void *)`` function at ``address`` with a pointer to the tuple ``data``.
-
-    The callee is compiled once and cached on disk, instead of again with every model.
-    """
-
-    def codegen(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
-        slot = cgutils.alloca_once_value(builder, _uncounted(context, builder, data, args[1]))
-        kind = ir.FunctionType(ir.IntType(64), [cgutils.voidptr_t])
-        function = builder.inttoptr(args[0], kind.as_pointer())
-        return builder.call(function, [builder.bitcast(slot, cgutils.voidptr_t)])
-
-    return types.int64(types.intp, data), codegen
-
-
-@intrinsic
-def receive(_: Context, pointer: types.RawPointer, kind: types.Type) -> Typed:
-    """Return the tuple, of type ``kind``, that `call` passed."""
-
-    def codegen(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values
-    ) -> ir.Value:
-        value_type = context.get_value_type(signature.return_type)
-        return builder.load(builder.bitcast(args[0], value_type.as_pointer()))
-
-    return kind.instance_type(pointer, kind), codegen
-
-
-@intrinsic
-def highest_bit(_: Context, word: types.Integer) -> Typed:
-    """Return the position of the highest bit that is set in a non-zero word."""
-
-    def codegen(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
-        return builder.sub(args[0].type(63), builder.ctlz(args[0], cgutils.true_bit))
-
-    return types.int64(types.uint64), codegen
-
-
-@intrinsic
-def either(_: Context, condition: types.Boolean, yes: types.Type, no: types.Type) -> Typed:
-    """Return ``yes if condition else no``, without a branch."""
-
-    def codegen(
-        context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
-    ) -> ir.Value:
-        choice = builder.select(*args)
-        choice.set_metadata("unpredictable", builder.module.add_metadata([]))
-        return choice
-
-    return yes(condition, yes, no), codegen
-
-
-@intrinsic
-def copy_rows(
-    _: Context,
-    source: types.Array,
-    i: types.Integer,
-    target: types.Array,
-    j: types.Integer,
-    count: types.Integer,
-) -> Typed:
-    """Copy ``count`` rows between contiguous arrays, from row ``i`` on to row ``j`` on."""
-
-    def codegen(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values) -> None:
-        old, new = (context.make_array(source)(context, builder, args[k]) for k in (0, 2))
-        width = builder.extract_value(new.shape, 1)  # A log of tags alone has none.
-        start = builder.gep(old.data, [builder.mul(args[1], width)])
-        to = builder.gep(new.data, [builder.mul(args[3], width)])
-        size = builder.mul(args[4], width)
-        with builder.if_else(builder.icmp_signed("==", size, size.type(1))) as (one, many):
-            with one:
-                builder.store(builder.load(start), to)
-            with many:
-                cgutils.raw_memmove(builder, to, start, size, FLOAT_BYTES)
-
-    return types.void(source, types.intp, target, types.intp, types.intp), codegen
-
-
-@native.jit(inline="always")
-def span(array: Floats, start: int, count: int) -> Floats:
-    """Return ``count`` rows of a contiguous array as one flat array."""
-    return _view(array, start * array.shape[1], count * array.shape[1])
-
-
-def aligned(*shape: int) -> Floats:
-    """Return an array of zeros that starts on a cache line."""
-    size = math.prod(shape)
-    room = np.zeros(size + LINE_FLOATS)
-    address = room.__array_interface__["data"][0]
-    start = -address // FLOAT_BYTES % LINE_FLOATS
-    return room[start : start + size].reshape(shape)
-
-
-def borrow(value: T) -> T:
-    """Return an array, generator or tuple of them, uncounted. The caller keeps it alive."""
-    return value
-
-
 def row(array: Floats, i: int, width: int) -> Floats:
     """Return row ``i`` of a contiguous array. A constant ``width`` lets bounds checks fold."""
     return array[i]
+
+
+@intrinsic_for(row, lambda array, i, width: _FLAT(array, types.intp, types.intp))
+def _(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
+    (data, i, width), kind = args, signature.args[0]
+    if isinstance(kind, types.Array):
+        data = context.make_array(kind)(context, builder, data).data
+    return _flat(context, builder, builder.gep(data, [builder.mul(i, width)], inbounds=True), width)
 
 
 def scratch(size: int) -> Floats:
@@ -189,41 +180,20 @@ def scratch(size: int) -> Floats:
     return np.empty(size)
 
 
-def put(out: Floats, value: Numbers) -> None:
-    """Copy a number, a tuple of mixed types, a list or an array into ``out``."""
-    out[:] = value
-
-
-@overload(borrow, jit_options=INLINE | INTERNAL, strict=False)
-def _(value: types.Type) -> Callable[..., object]:
-    return lambda value: _borrow(value)
-
-
-@overload(row, jit_options=INLINE | INTERNAL, strict=False)
-def _(array: types.Array, i: types.Integer, width: types.Integer) -> Callable[..., Floats]:
-    return lambda array, i, width: _view(array, i * width, width)
-
-
-@type_callable(scratch)
-def _(context: Context) -> Callable[..., types.Type]:
-    return lambda size: _FLAT if isinstance(size, types.IntegerLiteral) else None
-
-
-@lower_builtin(scratch, types.IntegerLiteral)
+@intrinsic_for(scratch, lambda size: _FLAT(size) if isinstance(size, types.Literal) else None)
 def _(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
     size = signature.args[0].literal_value
     data = cgutils.alloca_once(builder, ir.DoubleType(), size=size)
     return _flat(context, builder, data, cgutils.intp_t(size))
 
 
-@type_callable(put)
-def _(context: Context) -> Callable[..., types.Type]:
-    return lambda out, value: types.none
+def put(out: Floats, value: Numbers) -> None:
+    """Copy a number, a tuple of mixed types, a list or an array into ``out``."""
+    out[:] = value
 
 
-@lower_builtin(put, types.Array, types.Any)
+@intrinsic_for(put, lambda out, value: types.none(out, value))
 def _(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
-    # Written in place: a function of its own would be optimised before its size is known.
     out, kind = context.make_array(_FLAT)(context, builder, args[0]), signature.args[1]
 
     def store(index: int | ir.Value, value: ir.Value, kind: types.Type) -> None:

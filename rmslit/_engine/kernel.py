@@ -1,8 +1,9 @@
 """The engine's bookkeeping, which is the same for every model and is compiled once.
 
 Particles sit in lanes. After each sweep, in which the model moves every lane by one step,
-`_settle` finds the lanes where something happened, tallies and logs them, and refills those
-that are finished.
+`_settle` finds the lanes where something happened, tallies and logs them, and refills those that
+are finished. In a branching run one lane in five has left its window, so that case is kept short:
+it has loops of its own, in which a coin toss picks a row or a number and never a branch.
 """
 
 from __future__ import annotations
@@ -10,434 +11,447 @@ from __future__ import annotations
 import functools
 import math
 
-import numpy as np
-from numba import uint64
+from numba import int64, uint64
 from numba.core.ccallback import CFunc
 
 from . import native
-from .intrinsics import INLINE, INTERNAL, call, copy_rows, either, highest_bit, receive, span
+from .intrinsics import INLINE, INTERNAL, copy_record, copy_row, either, lowest_bit
 from .layout import (
     ALIVE,
-    BEST,
-    BORN,
     BROKEN,
     DOWN,
-    DUE,
-    ELAPSED,
     ENDED,
-    EVENTS,
     EXITS,
     FOREVER,
     FULL,
-    HEIGHT,
-    HELD,
-    HIGH,
-    LOW,
-    MASK_BITS,
+    KEPT,
+    MOST_LANES,
     ORIGINS,
     PAUSED,
+    PITCH,
     RECORDS,
-    SCORE,
-    SINCE,
-    STEPS,
-    STOP,
-    TIME,
-    TOUCHED,
     UP,
-    WORK,
+    Queue,
     Work,
 )
+from .vectors import BLOCK, append, at_most, equal, first, less, raise_to
 
 _jit = native.jit(_nrt=False, **INLINE, **INTERNAL)
+_BITS = 48
+_RANGE = 2**_BITS
 
 
 @_jit
-def _uniform(rules: np.record) -> float:
-    """SplitMix64: enough for choosing between particles."""
-    rules.random += uint64(0x9E3779B97F4A7C15)
-    z = (rules.random ^ (rules.random >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> uint64(27))) * uint64(0x94D049BB133111EB)
-    return np.int64((z ^ (z >> uint64(31))) >> uint64(11)) * 2.0**-53
+def _random(w: Work) -> int:
+    """Return a number below `_RANGE`. Knuth's congruential generator is enough for choosing."""
+    word = uint64(w.random) * uint64(6364136223846793005) + uint64(1442695040888963407)
+    w.random = word
+    return int64(word >> uint64(64 - _BITS))
+
+
+@_jit
+def _row(w: Work, i: int) -> int:
+    """Tallies go by rung, or on an endless path by whether it is outside the recurrency set."""
+    return w.tags[i].rung + (w.renew & ~w.tags[i].inside)
+
+
+@_jit
+def _push(queue: Queue, i: int) -> None:
+    queue[0] += 1
+    queue[queue[0]] = i
 
 
 @_jit
 def _copy(w: Work, i: int, j: int) -> None:
-    copy_rows(w.x, i, w.x, j, 1)
-    w.tags[uint64(j)] = w.tags[uint64(i)]
+    copy_row(w.x, i, w.x, j, w.width)
+    copy_record(w.tags[i], w.tags[j])
 
 
 @_jit
 def _log(w: Work, i: int) -> None:
-    rules = w.rules[0]
-    copy_rows(w.x, i, w.log_x, rules.logged, 1)
-    w.log_tags[rules.logged] = w.tags[i]
-    w.tags[i].node = rules.base + rules.logged
-    rules.logged += 1
+    copy_row(w.x, i, w.log_x, w.logged, w.log_width)
+    copy_record(w.tags[i], w.log_tags[w.logged])
+    w.tags[i].node = w.base + w.logged
+    w.logged += 1
 
 
 @_jit
-def _tally_row(w: Work, i: int) -> np.uint64:
-    """Tallies go by rung, or on an endless path by whether it is outside the recurrency set."""
-    return uint64(1 - w.tags[i].inside if w.rules[0].renew else w.tags[i].rung)
-
-
-@_jit
-def _count(w: Work, i: int) -> None:
+def _count(w: Work, i: int, score: float) -> None:
     """Tally the present state of lane ``i`` against each threshold."""
-    rules, tag, n = w.rules[0], w.tags[i], len(w.thresholds)
-    where, j = _tally_row(w, i), 0
-    while j < n and tag.score >= w.thresholds[j]:
-        w.tally[where, TIME + j] += not rules.weighs
-        w.tally[where, TIME + n + j] += j >= tag.peak
+    tag, n, j = w.tags[i], w.sets, 0
+    times = 2 * n * _row(w, i)
+    while j < n and score >= w.thresholds[j]:
+        w.tally[times + j] += not w.weighs
+        w.tally[times + n + j] += j >= tag.peak
         j += 1
     tag.unseen = False
-    tag.entered = j == n and tag.peak < n
-    tag.peak = max(tag.peak, j)
+    tag.entered = (j == n) & (tag.peak < n)
+    tag.peak = either(j > tag.peak, j, tag.peak)
     if j == n:
         tag.dwell += 1
-        w.credit[uint64(tag.root)] += w.windows[uint64(tag.rung), 2]
-        tag.best = tag.best if rules.renew else math.inf
-        tag.fate = ENDED if rules.absorb else tag.fate
+        w.credit[tag.root] += w.rungs[tag.rung].weight
+        tag.best = tag.best if w.renew else math.inf
+        tag.fate = ENDED if w.absorb else tag.fate
 
 
 @_jit
-def _pass_time(w: Work, i: int) -> bool:
-    """Tally the model time since lane ``i`` was last observed. Return whether it is too late."""
-    rules, tag, held = w.rules[0], w.tags[i], w.lane[HELD, i]
-    if tag.time + held > rules.until:
-        tag.time = rules.until if rules.until < FOREVER else tag.time
-        return True
-    tag.time += held
-    w.lane[SINCE, i], w.lane[HELD, i] = tag.time, 0.0
-    where, j, n = _tally_row(w, i), 0, len(w.thresholds)
-    w.tally[where, ELAPSED] += held
-    # The tag still has the score of the state that was left, and that is the one that was held.
-    while rules.weighs and j < n and tag.score >= w.thresholds[j]:
-        w.tally[where, TIME + j] += held
-        j += 1
-    if j == n:
-        tag.held += held
-    return False
+def _tally(w: Work, i: int, row: int) -> None:
+    """Tally the steps and the model time of lane ``i`` since that was last done."""
+    rung = w.rungs[row]
+    rung.steps += w.clock - w.since[i]
+    w.since[i] = w.clock
+    if w.keeps_time:
+        rung.elapsed += w.held[i]
+        w.held[i] = 0.0
 
 
 @_jit
-def _catch_up(w: Work, i: int) -> bool:
-    """Bring the tag of lane ``i`` up to its last step. Return False if that came too late."""
-    rules, tag, lane = w.rules[0], w.tags[i], w.lane
-    age = rules.clock - np.int64(lane[BORN, i])
-    w.tally[_tally_row(w, i), STEPS] += age - tag.age
-    tag.age = age
-    if rules.keeps_time and _pass_time(w, i):
-        return False
-    tag.height, tag.score = lane[HEIGHT, i], lane[SCORE, i]
+def _note(w: Work, i: int, j: int) -> None:
+    """Write where lane ``i`` has got to in tag ``j``."""
+    tag = w.tags[j]
+    tag.height, tag.score, tag.age = w.height[i], w.score[i], w.clock - w.born[i]
+    if w.keeps_time:
+        tag.time = w.time[i]
+
+
+@_jit
+def _arm(w: Work, i: int, j: int, rung: int) -> None:
+    """Let lane ``i`` go on from where tag ``j`` is, on a given rung. Set what will wake it."""
+    tag = w.tags[j]
+    w.height[i], w.score[i], w.born[i] = tag.height, tag.score, w.clock - tag.age
+    w.low[i], w.high[i], w.tags[i].rung = w.rungs[rung].low, w.rungs[rung].high, rung
+    if w.keeps_time:
+        w.time[i] = tag.time
+    if w.plain:
+        return
+    w.high[i] = either(tag.inside & (w.high[i] > w.edge), w.edge, w.high[i])
+    w.best[i], w.touched[i] = tag.best, 1.0
+    if w.recycles and tag.score >= w.thresholds[0]:
+        copy_row(w.x, w.lanes, w.x, i, w.width)
+    if w.every:
+        w.due[i] = w.clock + w.every - int64(uint64(tag.age) % uint64(w.every))
+    if w.stride:
+        copy_row(w.x, i, w.saved, i, w.width)
+
+
+@_jit
+def _weigh(w: Work) -> None:
+    """Tally how long each lane has held a state above a threshold, which it has now left."""
+    for start in range(0, w.active, BLOCK):
+        append(w.visits, start, first(w.active - start) & at_most(w.thresholds[0], w.last, start))
+    visits, w.visits[0] = w.visits[0], 0
+    for k in range(visits):
+        i, n, j = int64(w.visits[k + 1]), w.sets, 0
+        times = 2 * n * _row(w, i)
+        while j < n and w.last[i] >= w.thresholds[j]:
+            w.tally[times + j] += w.held[i]
+            j += 1
+        w.tags[i].held += w.held[i] if j == n else 0.0
+
+
+@_jit
+def _visit(w: Work) -> bool:
+    """Count the lanes that are above a threshold. Return False if one is broken."""
+    visits, w.visits[0] = w.visits[0], 0
+    for k in range(visits):
+        i = int64(w.visits[k + 1])
+        if w.score[i] == math.inf:
+            return False
+        if w.weighs:  # So that the next step alone is in `held`.
+            _tally(w, i, _row(w, i))
+        _count(w, i, w.score[i])
     return True
 
 
 @_jit
 def _observe(w: Work, i: int) -> None:
-    """Deal with all that the last step of lane ``i`` may have done, but for leaving its window."""
-    rules, tag, lane = w.rules[0], w.tags[i], w.lane
-    tag.best = lane[BEST, i]
-    if not _catch_up(w, i):  # The step never happened, so it reached nothing.
-        tag.fate, tag.failed, tag.entered = ENDED, True, False
-        return
-    in_a, before = tag.height <= rules.recurrence and tag.score < rules.ceiling, tag.best
-    crossed, tag.inside = in_a != tag.inside, in_a
-    if crossed and rules.renew:
-        w.tally[0, EVENTS] += in_a != (rules.log == EXITS)
-        if rules.log == (ORIGINS if in_a else EXITS) and _uniform(rules) < rules.keep:
+    """See whether the last step of lane ``i`` crossed the recurrency set, or ended its path."""
+    tag = w.tags[i]
+    in_a = (tag.height <= w.recurrence) & (tag.score < w.ceiling)
+    crossed, returned = in_a != tag.inside, in_a & ~tag.inside
+    tag.inside = in_a
+    if w.renew:
+        counted = crossed & (in_a != (w.log == EXITS))
+        w.rungs[0].events += counted
+        if counted & (w.log >= ORIGINS) & (_random(w) < w.keep * _RANGE):
             _log(w, i)
-        if in_a:
-            tag.best, tag.dwell, tag.peak = -math.inf, 0, 0
-    if crossed and in_a and not rules.renew:  # This state belongs to the next cycle.
-        tag.fate, tag.entered = ENDED, False
-    else:
-        tag.failed = tag.score <= rules.floor or lane[STOP, i] != 0
-        if tag.failed or tag.age >= rules.horizon:
-            tag.fate = ENDED
-        if tag.fate != ENDED or rules.renew:
-            tag.best = max(tag.best, tag.height)
-        tag.entered = False
-        if tag.score >= w.thresholds[0]:
-            _count(w, i)
-    if (rules.log == RECORDS and tag.best > before) or (rules.every and tag.age % rules.every == 0):
-        _log(w, i)
+        tag.best = either(returned, -math.inf, tag.best)
+        tag.dwell *= not returned
+        tag.peak *= not returned
+    tag.entered, tag.unseen = False, tag.score >= w.thresholds[0]
+    if returned & (not w.renew):  # This state belongs to the next cycle.
+        tag.fate, tag.unseen = ENDED, False
+        return
+    tag.failed = (tag.score <= w.floor) | (w.stop[i] != 0)
+    if tag.failed | (tag.age >= w.horizon):
+        tag.fate = ENDED
+    if w.renew | (tag.fate != ENDED):
+        tag.best = either(tag.height > tag.best, tag.height, tag.best)
 
 
 @_jit
-def _split(w: Work, i: int) -> None:
-    """Move lane ``i`` up to the rung of its importance, and put its copies on the stack."""
-    rules, tag = w.rules[0], w.tags[i]
-    rung, copies = uint64(tag.rung + 1), float(rules.factor)
-    while tag.height >= w.windows[rung, 1]:
-        rung += uint64(1)
-        copies *= rules.factor
-    tag.rung, tag.falling = rung, False
-    _copy(w, i, rules.top)
-    w.tags[uint64(rules.top)].copies = copies - 1
-    rules.top += 1
-
-
-@_jit
-def _merge(w: Work, i: int) -> None:
-    """Let lane ``i`` join those that wait on its rung. Once they are enough, stack one of them.
-
-    Each choice here is a coin toss, so it picks a row or a number: a branch would be mispredicted.
-    """
-    rules = w.rules[0]
-    row, top = uint64(2 * rules.lanes + w.tags[i].rung), uint64(rules.top)
-    waiting = w.tags[row].copies + 1
-    stays = _uniform(rules) * waiting < 1  # Each of them is equally likely to be the one.
-    chosen = either(stays, uint64(i), row)
-    _copy(w, chosen, top)
-    _copy(w, chosen, row)
-    enough, merged = waiting >= rules.factor, w.tags[top]
-    w.tags[row].copies = waiting * (1 - enough)
-    merged.rung, merged.copies, merged.falling = merged.rung - 1, 1.0, True
-    rules.top += enough
-
-
-@_jit
-def _arm(w: Work, i: int) -> None:
-    """Set what will wake lane ``i`` next."""
-    rules, tag, lane = w.rules[0], w.tags[i], w.lane
-    low, high = w.windows[uint64(tag.rung), 0], w.windows[uint64(tag.rung), 1]
-    if tag.inside:
-        high = min(high, rules.recurrence)
-    else:
-        low = max(low, rules.recurrence)
-    if rules.log == RECORDS:
-        high = min(high, tag.best)
-    if rules.keeps_time:
-        lane[SINCE, i], lane[HELD, i] = tag.time, 0.0
-    if rules.weighs and tag.score >= w.thresholds[0]:
-        low = math.inf  # The very next step tells how long this state was held.
-    if rules.recycles and tag.score >= w.thresholds[0]:
-        copy_rows(w.x, 2 * rules.lanes, w.x, i, 1)
-    lane[LOW, i], lane[HIGH, i] = low, high
-    lane[BEST, i] = tag.best
-    lane[BORN, i] = rules.clock - tag.age
-    lane[TOUCHED, i] = 1.0
-    wait = rules.horizon - tag.age
-    if rules.every:
-        wait = min(wait, rules.every - tag.age % rules.every)
-    lane[DUE, i] = rules.clock + wait
-    if rules.stride:
-        copy_rows(w.x, i, w.x, uint64(rules.lanes) + i, 1)
-
-
-@_jit
-def _goes_on(w: Work, i: int) -> bool:
-    """Apply the stopping rules to lane ``i``. Return whether its particle is still there."""
-    rules, tag = w.rules[0], w.tags[i]
-    low, high = w.windows[uint64(tag.rung), 0], w.windows[uint64(tag.rung), 1]
-    if tag.fate == ENDED or not low <= tag.height < high:
-        w.tally[uint64(tag.rung), EVENTS] += not (rules.renew or tag.falling)
-        if not rules.factor:
-            tag.fate = tag.fate if tag.fate == ENDED else DOWN if tag.height < low else UP
-            _copy(w, i, tag.slot)
-        if tag.fate != ALIVE:
+def _attend(w: Work, i: int) -> bool:
+    """Deal with all that the last step of lane ``i`` may have done. Return False if it broke."""
+    tag, row = w.tags[i], _row(w, i)
+    if not math.isfinite(w.height[i] * 0 + w.score[i]):
+        return False
+    if w.stride and _has_nan(w, i * w.width, w.width):
+        return False
+    tag.best = tag.best if tag.best == math.inf else w.best[i]
+    if w.keeps_time and w.time[i] > w.until:  # The step never happened, so it reached nothing.
+        if not w.absorb:
             return False
-        if tag.height < low:
-            _merge(w, i)
-            return False
-        _split(w, i)
-    tag.falling = False
-    _arm(w, i)
+        tag.fate, tag.failed, tag.entered = ENDED, True, False
+        tag.age, tag.time = w.clock - w.born[i], w.until if w.until < FOREVER else tag.time
+        w.held[i] = 0.0
+    _tally(w, i, row)
+    if tag.fate != ENDED:
+        _note(w, i, i)
+        _observe(w, i)
+        if tag.unseen:
+            _count(w, i, tag.score)
+        if (w.log == RECORDS and tag.best > w.best[i]) or (w.every and w.clock >= w.due[i]):
+            _log(w, i)
+    _sort(w, i)
     return True
 
 
 @_jit
-def _events(w: Work, start: int, count: int) -> np.uint64:
-    """Return a bit for each of some lanes that needs attention. This loop is vectorised."""
-    rules, lane, mask = w.rules[0], w.lane, uint64(0)
-    floor, ceiling, clock = rules.floor, w.thresholds[0], float(rules.clock)
-    timed, stops = rules.horizon < math.inf or rules.every > 0, rules.absorb > 0
-    tracks = w.windows[0, 1] == math.inf
-    keeps_time, until = rules.keeps_time > 0, rules.until
-    for k in range(count):
-        i = uint64(start + k)
-        height, score = lane[HEIGHT, i], lane[SCORE, i]
-        quiet = (lane[LOW, i] < height) & (height < lane[HIGH, i])
-        quiet &= (floor < score) & (score < ceiling)
-        if timed:
-            quiet &= clock < lane[DUE, i]
-        if keeps_time:
-            quiet &= lane[SINCE, i] + lane[HELD, i] <= until
-        if stops:
-            quiet &= lane[STOP, i] == 0
-        if tracks:
-            lane[BEST, i] = height if quiet & (height > lane[BEST, i]) else lane[BEST, i]
-        mask |= uint64(not quiet) << uint64(k)
-    return mask
+def _sort(w: Work, i: int) -> None:
+    """Apply the stopping rules to lane ``i``, whose tag is up to date."""
+    tag = w.tags[i]
+    rung, ended = w.rungs[tag.rung], tag.fate == ENDED
+    outside = (tag.height < rung.low) | (tag.height >= rung.high)
+    if ended or (outside and not w.factor):
+        rung.events += not w.renew
+        if not w.factor:
+            tag.fate = ENDED if ended else DOWN if tag.height < rung.low else UP
+            _copy(w, i, int64(tag.slot))
+        _push(w.empty, i)
+        return
+    _arm(w, i, i, int64(tag.rung))
+    if outside:
+        _push(w.falls if tag.height < rung.low else w.rises, i)
 
 
 @_jit
-def _routine(w: Work, start: int, count: int) -> tuple[np.uint64, ...]:
-    """Return bits for lanes that have only risen, fallen or passed a threshold, and for others.
+def _look(w: Work, start: int) -> uint64:
+    """Queue those of a block of lanes that have only left their window or passed a threshold.
 
-    Nearly all events of a branching run are of those three kinds. This loop is vectorised too.
+    Returns a bit for each of the others that need attention.
     """
-    rules, lane = w.rules[0], w.lane
-    floor, recurrence, threshold = rules.floor, rules.recurrence, w.thresholds[0]
-    roof = threshold if rules.absorb | rules.weighs | rules.recycles else math.inf
-    clock, until = float(rules.clock), rules.until
-    rises = falls = counts = others = uint64(0)
-    for k in range(count):
-        i = uint64(start + k)
-        height, score, low, high = lane[HEIGHT, i], lane[SCORE, i], lane[LOW, i], lane[HIGH, i]
-        plain = (recurrence < height) & (height < math.inf) & (floor < score) & (score < roof)
-        plain &= (recurrence < high) & (low < math.inf) & (lane[STOP, i] == 0)
-        plain &= (clock < lane[DUE, i]) & (lane[SINCE, i] + lane[HELD, i] <= until)
-        rises |= uint64(plain & (height >= high)) << uint64(k)
-        falls |= uint64(plain & (height < low)) << uint64(k)
-        counts |= uint64(plain & (score >= threshold)) << uint64(k)
-        others |= uint64(not plain) << uint64(k)
-    return rises, falls, counts, others
+    lanes, above = first(w.active - start), at_most(w.thresholds[0], w.score, start)
+    up, down = at_most(w.high, w.height, start), ~at_most(w.low, w.height, start)
+    usual, outside = less(w.floor, w.score, start), at_most(w.edge, w.height, start)
+    if w.insiders:
+        inside = equal(w.high, w.edge, start)
+        outside, usual = outside | inside, usual & ~(inside & (up | down | above))
+    usual &= outside
+    if w.horizon < math.inf:
+        usual &= less(w.clock - int64(w.horizon), w.born, start)
+    if w.every:
+        usual &= less(w.clock, w.due, start)
+    if w.keeps_time:
+        usual &= at_most(w.time, w.until, start)
+    if w.stops:
+        usual &= equal(w.stop, 0.0, start)
+    if w.log == RECORDS:
+        usual &= at_most(w.height, w.best, start) & ~above
+    if w.absorb or w.recycles or w.stride:
+        usual &= ~above
+    if w.factor and not w.stride:
+        append(w.rises, start, lanes & usual & up)
+        append(w.falls, start, lanes & usual & down)
+    else:
+        usual &= ~(up | down)
+        if w.rungs[0].high == math.inf:  # With no level to reach, the best height is what counts.
+            raise_to(w.best, w.height, start, usual)
+    append(w.visits, start, lanes & usual & above)
+    return lanes & ~usual
 
 
 @_jit
-def _shortcut(w: Work, start: int, count: int) -> tuple[np.uint64, np.uint64]:
-    """Deal with routine events, a kind at a time, so that the processor can foresee its way.
-
-    Returns bits for the lanes that still need attention, and for those of them that are empty.
-    """
-    rises, falls, counts, others = _routine(w, start, count)
-    events, empty, lane = rises | falls | counts, falls, w.lane
-    while events:
-        i, events = _next_lane(start, events)
-        _catch_up(w, i)
-    while counts:
-        i, counts = _next_lane(start, counts)
-        _count(w, i)
-    while rises:
-        i, rises = _next_lane(start, rises)
-        tag = w.tags[i]
-        w.tally[uint64(tag.rung), EVENTS] += 1
-        _split(w, i)
-        lane[LOW, i] = max(w.windows[uint64(tag.rung), 0], w.rules[0].recurrence)
-        lane[HIGH, i], lane[TOUCHED, i] = w.windows[uint64(tag.rung), 1], 1.0
-    while falls:
-        i, falls = _next_lane(start, falls)
-        w.tally[uint64(w.tags[i].rung), EVENTS] += 1
-        _merge(w, i)
-    return others | empty, empty
+def _split(w: Work) -> bool:
+    """Move each lane that has risen to its new rung, and stack its copies. False is broken."""
+    rises, w.rises[0] = w.rises[0], 0
+    for k in range(rises):
+        i, top = int64(w.rises[k + 1]), w.top
+        rung, copies = int64(w.tags[i].rung), float(w.factor)
+        if w.height[i] == math.inf:
+            return False
+        w.rungs[rung].events += 1
+        _tally(w, i, rung)
+        _copy(w, i, top)
+        _note(w, i, top)
+        while w.height[i] >= w.rungs[rung + 1].high:
+            rung += 1
+            copies *= w.factor
+        stacked, w.top = w.tags[top], top + 1
+        stacked.rung, stacked.copies, stacked.copied = rung + 1, copies - 1, True
+        if w.plain:
+            w.low[i], w.high[i] = w.rungs[rung + 1].low, w.rungs[rung + 1].high
+            w.tags[i].rung = rung + 1
+        else:
+            _arm(w, i, top, rung + 1)
+    return True
 
 
 @_jit
-def _next_lane(start: int, mask: np.uint64) -> tuple[np.uint64, np.uint64]:
-    """Return the lane of the highest bit, and the mask without it."""
-    bit = uint64(highest_bit(mask))
-    return uint64(start) + bit, mask ^ (uint64(1) << bit)
+def _merge(w: Work) -> None:
+    """Let each lane that has fallen join those that wait. Once they are enough, one goes on."""
+    counts = 1  # One that falls on at once has not left another window.
+    while w.falls[0]:
+        falls, again, empty = int64(w.falls[0]), 0, int64(w.empty[0])
+        for k in range(falls):
+            i = int64(w.falls[k + 1])
+            number = int64(w.tags[i].rung)
+            rung, row = w.rungs[number], w.lanes + number
+            rung.events += counts
+            _tally(w, i, number)
+            waiting = rung.waiting + 1
+            enough = waiting >= w.factor
+            rung.waiting = either(enough, 0, waiting)
+            stays = _random(w) * waiting < _RANGE  # Each of them is equally likely to be the one.
+            _copy(w, either(stays, i, row), either(stays, row, i))
+            _note(w, i, either(stays, row, w.top))  # The row above the stack is spare.
+            _arm(w, i, row, number - 1)
+            w.falls[again + 1] = w.empty[empty + 1] = i
+            again += enough & (w.height[i] < w.low[i])
+            empty += not enough
+        w.falls[0], w.empty[0] = again, empty
+        counts = 0
 
 
 @_jit
-def _has_nan(w: Work, start: int, count: int) -> bool:
-    flat, found = span(w.x, start, count), False
-    for k in range(len(flat)):
-        found |= flat[k] != flat[k]
-    return found
-
-
-@_jit
-def _pop(w: Work, i: int) -> None:
-    """Move a particle from the stack to lane ``i``."""
-    rules, tag = w.rules[0], w.tags[i]
-    _copy(w, rules.top - 1, i)
-    tag.slot, tag.fate = rules.top - 1, ENDED if tag.fate == ENDED else ALIVE
-    w.tags[uint64(rules.top - 1)].copies -= 1
-    rules.top -= tag.copies <= 1
-    if tag.unseen:
-        _count(w, i)
-    if tag.node < 0 and (rules.log == RECORDS or rules.every):
-        _log(w, i)
-
-
-@_jit
-def _release(w: Work, bottom: int) -> None:
+def _release(w: Work) -> None:
     """Nothing else is left, so let the particles that wait for partners play roulette."""
-    rules = w.rules[0]
-    for row in range(2 * rules.lanes, bottom):
-        tag = w.tags[row]
-        if tag.copies and _uniform(rules) * rules.factor < tag.copies:
-            tag.rung, tag.copies = tag.rung - 1, 1.0
-            _copy(w, row, rules.top)
-            rules.top += 1
-        tag.copies = 0.0
+    for row in range(w.lanes + 1, w.bottom):
+        rung = w.rungs[row - w.lanes]
+        if _random(w) * w.factor < rung.waiting * _RANGE:
+            w.tags[row].rung -= 1
+            w.tags[row].copies = 1.0
+            _copy(w, row, w.top)
+            w.top += 1
+        rung.waiting = 0
 
 
-def _settle(pointer: int) -> int:
+@_jit
+def _refill(w: Work) -> None:
+    """Move particles from the stack to the lanes that have none."""
+    while w.logged <= w.log_room:
+        vacant = w.empty[0]
+        if w.top == w.bottom and vacant == w.active and not (w.rises[0] | w.falls[0]):
+            _release(w)
+        if w.top == w.bottom or (not vacant and w.active == w.lanes):
+            return
+        if vacant:
+            i, w.empty[0] = int64(w.empty[vacant]), vacant - 1
+        else:
+            i, w.active = w.active, w.active + 1
+        slot = w.top - 1
+        _copy(w, slot, i)
+        tag, copies = w.tags[i], w.tags[slot].copies
+        w.tags[slot].copies = copies - 1
+        w.top = slot + (copies > 1)
+        w.since[i], w.held[i] = w.clock, 0.0
+        if w.plain and tag.copied:  # It is in its window, and has been counted.
+            tag.copied = False
+            _arm(w, i, slot, int64(tag.rung))
+            continue
+        tag.slot, tag.fate, tag.copied = slot, either(tag.fate == ENDED, ENDED, ALIVE), False
+        if tag.unseen:
+            _count(w, i, tag.score)
+        if (w.log == RECORDS or w.every) and tag.node < 0:
+            _log(w, i)
+        _sort(w, i)
+
+
+@_jit
+def _close_gaps(w: Work) -> None:
+    """Move the last particles into the lanes that are still empty."""
+    gaps, w.empty[0], last = w.empty[0], 0, w.active
+    w.active = last - gaps
+    for k in range(gaps):
+        w.tags[w.empty[k + 1]].fate = ENDED
+    for k in range(gaps):
+        i = int64(w.empty[k + 1])
+        if i < w.active:
+            last -= 1
+            while w.tags[last].fate == ENDED:
+                last -= 1
+            _copy(w, last, i)
+            copy_row(w.saved, last, w.saved, i, w.width)
+            for field in range(KEPT):
+                w.score[field * PITCH + i] = w.score[field * PITCH + last]
+
+
+@_jit
+def _has_nan(w: Work, begin: int, count: int) -> bool:
+    found = uint64(0)
+    for start in range(0, count, BLOCK):
+        found |= first(count - start) & ~equal(w.x, w.x, begin + start)
+    return found != 0
+
+
+def _settle(w: Work) -> int:
     """Deal with the last sweep. Return the number of lanes in the next one, or a status."""
-    w = receive(pointer, WORK)
-    rules, lane = w.rules[0], w.lane
-    bottom = 2 * rules.lanes + len(w.windows)
-    if rules.factor and rules.top + 2 * rules.lanes + len(w.windows) > len(w.tags):
+    if w.top > w.room or w.logged > w.log_room:
         return FULL
-    if rules.logged + 3 * rules.lanes > len(w.log_tags):
-        return FULL
-    if rules.pending:
-        rules.pending = 0
-        if rules.clock & rules.stride == 0 and _has_nan(w, 0, rules.active):
+    if w.pending:
+        w.pending = 0
+        if w.clock & w.stride == 0 and _has_nan(w, int64(0), w.active * w.width):
             return BROKEN
-        last = (rules.active - 1) // MASK_BITS * MASK_BITS
-        for start in range(last, -1, -MASK_BITS):
-            count = min(MASK_BITS, rules.active - start)
-            if rules.factor and not (rules.every or rules.stride):
-                mask, empty = _shortcut(w, start, count)
-            else:
-                mask, empty = _events(w, start, count), uint64(0)
-            while mask:
-                i, mask = _next_lane(start, mask)
-                busy = not empty >> (i - uint64(start)) & uint64(1)
-                if busy:
-                    if not math.isfinite(lane[HEIGHT, i] * 0 + lane[SCORE, i]):
-                        return BROKEN
-                    if rules.stride and _has_nan(w, np.int64(i), 1):
-                        return BROKEN
-                    if rules.keeps_time and lane[HELD, i] == math.inf and not rules.absorb:
-                        return BROKEN
-                    _observe(w, i)
-                refills = True
-                while True:
-                    if busy:
-                        busy = _goes_on(w, i)  # One call site, since each is slow to compile.
-                    if busy or not refills or rules.top == bottom:
-                        break
-                    _pop(w, i)
-                    busy = True
-                    refills = not (rules.log or rules.every)  # A log has room for one.
-                if busy:
-                    continue
-                rules.active -= 1
-                _copy(w, rules.active, i)
-                copy_rows(w.x, rules.lanes + rules.active, w.x, uint64(rules.lanes) + i, 1)
-                for field in range(LOW, TOUCHED + 1):
-                    lane[uint64(field), i] = lane[uint64(field), uint64(rules.active)]
-    while rules.active < rules.lanes:
-        if rules.top == bottom and not rules.active:
-            _release(w, bottom)
-        if rules.top == bottom:
+        if w.weighs:
+            _weigh(w)
+        for start in range(0, w.active, BLOCK):
+            others = _look(w, start)
+            while others:
+                if not _attend(w, start + lowest_bit(others)):
+                    return BROKEN
+                others &= others - uint64(1)
+        if not _visit(w):
+            return BROKEN
+    while True:
+        if not _split(w):
+            return BROKEN
+        _merge(w)
+        _refill(w)
+        if not (w.rises[0] | w.falls[0]):
             break
-        if rules.logged + rules.lanes > len(w.log_tags):
-            return FULL
-        _pop(w, uint64(rules.active))
-        rules.active += _goes_on(w, uint64(rules.active))
-    if rules.steps + rules.active > rules.quota:
+    _close_gaps(w)
+    if w.logged > w.log_room:
+        return FULL
+    if w.steps + w.active > w.quota:
         return PAUSED
-    if rules.clock & rules.stride == 0:
-        copy_rows(w.x, 0, w.x, rules.lanes, rules.active)
-    rules.pending, rules.clock = rules.active, rules.clock + 1
-    rules.steps += rules.active
-    return rules.active
+    if w.clock & w.stride == 0:
+        copy_row(w.x, 0, w.saved, 0, w.active * w.width)
+    if w.weighs:
+        copy_row(w.score, 0, w.last, 0, w.active)
+    w.pending = w.active
+    w.clock += 1
+    w.steps += w.active
+    return w.active
+
+
+def _feed(w: Work) -> int:
+    """Take the readings of the last sweep, and pass on to the next of ``top`` states."""
+    ages, times = w.first, w.top + w.first
+    for i in range(w.active):
+        w.readings[ages + i], w.readings[times + i] = w.height[i], w.score[i]
+    w.first += w.active
+    w.active = w.top - w.first if w.top - w.first < MOST_LANES else MOST_LANES
+    for i in range(w.active):
+        w.born[i], w.time[i] = -w.readings[w.first + i], w.readings[w.top + w.first + i]
+    return w.active
 
 
 @functools.cache
 def settle() -> CFunc:
-    """Return `_settle` as a C function, for `call`."""
-    return native.c_function(_settle)
+    """Return `_settle` as a C function, for `structs.call`."""
+    return native.c_function(_settle, Work)
 
 
-@native.jit(cache=True, nogil=True, forceinline=True, no_cfunc_wrapper=True)
-def invoke(address: int, data: tuple[object, ...]) -> int:
-    """Make `call` available to uncompiled code as well."""
-    return call(address, data)
+@functools.cache
+def feed() -> CFunc:
+    """Return `_feed` likewise. It stands in for `settle` where states are only measured."""
+    return native.c_function(_feed, Work)

@@ -15,14 +15,16 @@ from numpy.random import Generator
 
 from .._types import Floats
 from .intrinsics import borrow, put, row, scratch
-from .kernel import invoke
-from .layout import BORN, DONE, FOREVER, HEIGHT, HELD, SCORE, SINCE, STOP, Work
-from .normals import Noise
+from .layout import FOREVER, Work
+from .stocks import EXPONENTIAL, NORMAL, UNIFORM, Stock, reserve
+from .structs import call
 
 Loop = Callable[..., Any]
 Bound = tuple[object, ...]
 """The leading arguments of a function, from its `functools.partial`. They are run-time data."""
 
+TINY = 1e-300
+"""Keeps an exponential number above zero, so that an infinite wait stays infinite."""
 REGISTER = 8
 """The floats in the widest SIMD register."""
 
@@ -42,6 +44,7 @@ class JumpArgs(NamedTuple):
 
     rates: Bound
     changes: Floats
+    """With a last row of zeros."""
 
 
 class MeasureArgs(NamedTuple):
@@ -60,50 +63,18 @@ BAD_TIME = "the holding time that it returned is negative or NaN"
 def chain(step: Loop, d: int, holding: bool) -> Loop:
     """Return the loop that moves the lanes of a `Chain`."""
 
-    def move(w: Work, n: int, rng: Generator, noise: Noise, refill: int, args: Bound) -> None:
-        rules, x = w.rules[0], w.x
+    def move(w: Work, n: int, rng: Generator, args: Bound) -> None:
         for i in range(n):
-            rules["cursor"] = i
+            w.cursor = i
             if holding:
-                held = step(*args, row(x, i, d), rng)
+                held = step(*args, row(w.x, i, d), rng)
                 if not held >= 0:
                     raise ValueError(BAD_TIME)
-                w.lane[HELD, i] += held
+                w.time[i] += held
+                w.held[i] += held
             else:
-                step(*args, row(x, i, d), rng)
-        rules["cursor"] = -1
-
-    return move
-
-
-def gillespie(rates: Loop, d: int, events: int) -> Loop:
-    """Return the loop that moves the lanes of `Jumps`."""
-
-    def move(w: Work, n: int, rng: Generator, noise: Noise, refill: int, args: JumpArgs) -> None:
-        rules, lane, sums = w.rules[0], w.lane, scratch(events)
-        # Where holding times are only added up, their means give the same answer with less noise.
-        draws_times = rules["until"] < FOREVER or rules["every"] > 0
-        for i in range(n):
-            rules["cursor"] = i
-            state = row(w.x, i, d)
-            put(sums, rates(*args.rates, state))
-            total, negative = 0.0, False
-            for k in range(events):
-                negative |= sums[k] < 0
-                total += sums[k]
-                sums[k] = total
-            if negative or not total < math.inf:
-                raise ValueError("a rate is negative or not finite")
-            if total == 0:
-                lane[HELD, i] = math.inf
-                continue
-            lane[HELD, i] += (rng.standard_exponential() if draws_times else 1.0) / total
-            dart, event = rng.random() * total, 0
-            for k in range(events - 1):  # Counting, unlike searching, has no branch to mispredict.
-                event += sums[k] <= dart
-            for j in range(d):
-                state[j] += args.changes[np.uint64(event), j]
-        rules["cursor"] = -1
+                step(*args, row(w.x, i, d), rng)
+        w.cursor = -1
 
     return move
 
@@ -111,19 +82,59 @@ def gillespie(rates: Loop, d: int, events: int) -> Loop:
 def batch(step: Loop, holding: bool) -> Loop:
     """Return the loop for a step that takes all lanes at once."""
 
-    def move(w: Work, n: int, rng: Generator, noise: Noise, refill: int, args: Bound) -> None:
+    def move(w: Work, n: int, rng: Generator, args: Bound) -> None:
         held = step(*args, w.x[:n], rng)
         if holding:
             if not np.all(np.greater_equal(held, 0)):
                 raise ValueError(BAD_TIME)
-            w.lane[HELD, :n] += held
+            w.time[:n] += held
+            w.held[:n] += held
 
     return move
 
 
 def tile(d: int) -> int:
-    """Return how many lanes of an SDE move side by side: few enough to stay in the cache."""
+    """Return how many lanes move side by side: few enough to stay in the cache."""
     return 256 if d == 1 else 64 if d <= 16 else 1
+
+
+def gillespie(rates: Loop, d: int, events: int) -> Loop:
+    """Return the loop that moves the lanes of `Jumps`. No branch depends on chance."""
+    lanes = tile(d)
+
+    def move(w: Work, n: int, stock: Stock, args: JumpArgs) -> None:
+        sums, chosen, waits = scratch(events), scratch(lanes), scratch(lanes)
+        for start in range(0, n, lanes):
+            count = n - start if n - start < lanes else lanes
+            darts, valid = reserve(stock, UNIFORM, count), True
+            for i in range(count):
+                put(sums, rates(*args.rates, row(w.x, start + i, d)))
+                total = 0.0
+                for k in range(events):
+                    valid &= sums[k] >= 0
+                    total += sums[k]
+                    sums[k] = total
+                valid &= total < math.inf
+                dart, event = stock.numbers[darts + i] * total, 0
+                for k in range(events):  # With no event left, this counts on to a row of zeros.
+                    event += sums[k] <= dart
+                chosen[i], waits[i] = event, 1 / total if total else math.inf
+            if not valid:
+                raise ValueError("a rate is negative or not finite")
+            # Where holding times are only added up, their means give the same with less noise.
+            if w.until < FOREVER or w.every:
+                times = reserve(stock, EXPONENTIAL, count)
+                for i in range(count):
+                    waits[i] *= stock.numbers[times + i] + TINY
+            for i in range(count):
+                w.time[start + i] += waits[i]
+                w.held[start + i] += waits[i]
+            for i in range(count):
+                state, change = row(w.x, start + i, d), row(args.changes, int(chosen[i]), d)
+                for j in range(d):
+                    state[j] += change[j]
+
+    return move
 
 
 def euler(
@@ -145,34 +156,30 @@ def euler(
     lanes = tile(d)
     size = d * lanes
 
-    def move(w: Work, n: int, rng: Generator, noise: Noise, refill: int, args: EulerArgs) -> None:
-        streams, block = noise.state, noise.block
+    def move(w: Work, n: int, stock: Stock, args: EulerArgs) -> None:
         h, root_h, substeps = args.h, args.root_h, args.substeps
         state, slope, kick, scale = scratch(d), scratch(d), scratch(d), scratch(d)
         columns = scratch(size)  # The states of one tile, coordinate by coordinate.
         for start in range(0, n, lanes):
-            count = min(lanes, n - start)
+            count = n - start if n - start < lanes else lanes
             for i in range(count):
                 for j in range(d):
                     columns[j * lanes + i] = row(w.x, start + i, d)[j]
             # Throwaway copies fill the last register, which is cheaper than a scalar remainder.
             padded = count
-            if min(count, substeps) > REGISTER // 2:
+            if count > REGISTER // 2 and substeps > REGISTER // 2:
                 padded = (count + REGISTER - 1) // REGISTER * REGISTER
             for i in range(count, padded):
                 for j in range(d):
                     columns[j * lanes + i] = columns[j * lanes]
             for substep in range(substeps):
-                used = np.int64(streams[-1])
-                if used + count * (m - 1) + padded > len(block):
-                    used = np.int64(invoke(refill, noise))
-                streams[-1], z = used + count * m, block[used:]
+                z, used = stock.numbers, reserve(stock, NORMAL, count * m)
                 for i in range(padded):
                     for j in range(d):
                         state[j], kick[j] = columns[j * lanes + i], -0.0
                     if keeps_time:  # A whole number of steps, so that rounding does not add up.
                         lane = start + (i if i < count else 0)
-                        t = h * (np.rint((w.lane[SINCE, lane] + w.lane[HELD, lane]) / h) + substep)
+                        t = h * (np.rint(w.time[lane] / h) + substep)
                     if timed_drift:
                         put(slope, drift(*args.drift, state, t))
                     else:
@@ -186,19 +193,19 @@ def euler(
                             raise ValueError("diffusion returned a matrix of the wrong shape")
                         for j in range(d):
                             for k in range(m):
-                                kick[j] += sigma[j][k] * z[np.uint64(k * count + i)]
+                                kick[j] += sigma[j][k] * z[used + k * count + i]
                     else:
                         put(scale, sigma)
                         for k in range(m):
                             j = coordinate[k]
-                            kick[j] = scale[j] * z[np.uint64(k * count + i)]
+                            kick[j] = scale[j] * z[used + k * count + i]
                     for j in range(d):
                         columns[j * lanes + i] = state[j] + h * slope[j] + root_h * kick[j]
             for i in range(count):
                 for j in range(d):
                     row(w.x, start + i, d)[j] = columns[j * lanes + i]
                 if keeps_time:
-                    w.lane[HELD, start + i] += h * substeps
+                    w.time[start + i] += h * substeps
 
     return move
 
@@ -207,21 +214,18 @@ def measure(score: Loop, importance: Loop, stop: Loop, timed: bool, by_clock: bo
     """Return the loop that evaluates the lanes. Without an ``importance`` it is the score."""
     steered, stops = importance is not None, stop is not None
 
-    def measure(w: Work, n: int, states: Floats, args: MeasureArgs) -> None:
-        lane, clock = w.lane, w.rules[0]["clock"]
+    def measure(w: Work, n: int, args: MeasureArgs) -> None:
+        clock, first = w.clock, w.first
         for i in range(n):
-            state = row(states, i, d)
-            lane[HEIGHT, i] = lane[SCORE, i] = score(*args.score, state)
+            state = row(w.states, first + i, d)
+            w.height[i] = w.score[i] = score(*args.score, state)
             if timed:
-                if by_clock:
-                    t = min(lane[SINCE, i] + lane[HELD, i], w.rules[0]["until"])
-                else:
-                    t = (clock - lane[BORN, i]) * args.tick
-                lane[HEIGHT, i] = importance(*args.importance, state, t)
+                t = min(w.time[i], w.until) if by_clock else (clock - w.born[i]) * args.tick
+                w.height[i] = importance(*args.importance, state, t)
             elif steered:
-                lane[HEIGHT, i] = importance(*args.importance, state)
+                w.height[i] = importance(*args.importance, state)
             if stops:
-                lane[STOP, i] = stop(*args.stop, state)
+                w.stop[i] = stop(*args.stop, state)
 
     return measure
 
@@ -240,20 +244,17 @@ def draws(start: Loop, d: int) -> Loop:
 def driver(move: Loop, measure: Loop) -> Loop:
     """Return the loop that sweeps until the kernel has a status to report.
 
-    Without a kernel to ``settle`` them, it measures all rows once. That spares a compilation.
+    If the lanes do not ``move``, they are only measured. That spares a compilation.
     """
 
-    def drive(data: tuple[Any, ...], settle: int, refill: int) -> int:
-        w, rng, noise, states, move_args, measure_args = borrow(data)
+    def drive(data: tuple[Any, ...], kernel: int, moves: bool) -> int:
+        w, draws, move_args, measure_args = borrow(data)
         while True:
-            n = len(w.x)
-            if settle:
-                n = invoke(settle, w)
-                if n <= 0:
-                    return n
-                move(w, n, rng, noise, refill, move_args)
-            measure(w, n, states, measure_args)
-            if not settle:
-                return DONE
+            n = call(kernel, w)
+            if n <= 0:
+                return n
+            if moves:
+                move(w, n, draws, move_args)
+            measure(w, n, measure_args)
 
     return drive

@@ -14,30 +14,31 @@ from .. import _checks
 from .._checks import SimulationError
 from .._types import Floats, Ints, States
 from ..models.chains import SDE, Jumps
-from . import crowd, kernel, layout, loops, normals, objects, probe, supply
-from .intrinsics import aligned
-from .layout import BROKEN, DONE, FULL, HEIGHT, PAUSED, SCORE, TAG, Rules, Work
+from . import crowd, kernel, layout, loops, objects, probe, stocks, supply
+from .intrinsics import FLOAT_BYTES, aligned
+from .layout import BROKEN, DONE, FULL, PAUSED, RUNG, TAG, Rules, Work
 from .meter import GaveUp, Meter
 from .particles import Log, Particles
 from .program import Program
+from .vectors import BLOCK
 
 BURST = 0.05
 """Seconds between returns to Python, where Ctrl-C and the progress bar are served."""
 BURST_GROWTH = 8
 """A burst is at most this many times the last, whose timing may have been too short to trust."""
 NOISE_BLOCK = 512
-"""The fewest normals made at a time: enough to vectorise, and few enough to stay in the cache."""
+"""The fewest random numbers made at a time: enough to vectorise, and few enough for the cache."""
 LOG_ROWS, LOG_FLOATS = 2**14, 2**18
 """The most states, and numbers in them, that the kernel logs before it hands them over."""
 CHECKED_FLOATS = 4
 """The coordinates per step that are checked for NaN and saved. Wide states skip steps."""
-NEVER = 2**62
+NEVER = 2**62 - 1
 BLOWN_UP = 1e30
 """A coordinate of this size is taken as a sign of an unstable Euler step."""
 
 
 class Outcome(NamedTuple):
-    """The particles where they stopped, and the `Work` tally and credit."""
+    """The particles where they stopped, a row of totals for each rung, and each root's credit."""
 
     particles: Particles
     tally: Floats
@@ -49,12 +50,13 @@ class Machine:
 
     def __init__(self, program: Program, rng: np.random.Generator, meter: Meter) -> None:
         self.program, self.rng, self.meter = program, rng, meter
-        per_tile = loops.tile(program.size) * program.noises
-        size = max(NOISE_BLOCK, 2 * per_tile) if per_tile else 0
-        self.noise = normals.noise(rng, size)
-        self.draws = supply.in_blocks(rng) if program.supplied else rng
-        self.calls = (kernel.settle().address, normals.refill().address if size else 0)
-        self.burst = program.burst
+        self.draws: object = rng
+        if program.noises or program.supplied:
+            per_tile = loops.tile(program.size) * program.noises
+            stock = stocks.seeded(rng, max(NOISE_BLOCK, 2 * per_tile))
+            self.draws = supply.Supply(rng, stock) if program.supplied else stock
+        self.burst, self.work = program.burst, Work.blank()
+        self.work.width, self.work.saved = program.size, aligned(program.lanes, program.size)
 
     def run(
         self,
@@ -68,48 +70,45 @@ class Machine:
     ) -> Outcome:
         """Move particles until the ``rules`` stop them.
 
-        At ``limit`` steps, a branching run returns what it has, and any other gives up. After
-        every ``ample`` steps, a branching run that is crowded is thinned.
+        For each rung, ``windows`` has the first three fields of a `RUNG`. At ``limit`` steps, a
+        branching run returns what it has, and any other gives up. After every ``ample`` steps, a
+        branching run that is crowded is thinned.
         """
         program, meter, n = self.program, self.meter, len(particles)
         table = objects.Table() if program.objects else None
-        w = self._layout(particles, thresholds, windows, table, rules, log)
-        state, status = w.rules[0], PAUSED
-        state["random"] = self.rng.bit_generator.random_raw()
-        state["base"] = log.size
-        bottom = int(state["top"]) - n
-        due, steps_before = ample, w.tally[:, layout.STEPS].copy()
+        w, status = self._lay_out(particles, thresholds, windows, table, rules, log), PAUSED
+        due, steps_before = ample, np.zeros(len(w.rungs))
         while status != DONE:
-            before, start = int(state["steps"]), time.perf_counter()
-            state["quota"] = before + min(self.burst, meter.remaining, min(limit, due) - before)
+            before, start = w.steps, time.perf_counter()
+            w.quota = int(before + min(self.burst, meter.remaining, min(limit, due) - before))
             status = self._drive(w, table)
-            steps = int(state["steps"]) - before
+            steps = w.steps - before
             if status == PAUSED:
                 faster = BURST / max(time.perf_counter() - start, BURST / BURST_GROWTH)
                 program.burst = self.burst = max(int(steps * faster), program.lanes)
-            if logged := int(state["logged"]):
+            if logged := w.logged:
                 log.append(self._particles(w.log_x[:logged], w.log_tags[:logged], table))
-                state["base"], state["logged"] = log.size, 0
+                w.base, w.logged = log.size, 0
             elif status == FULL:
-                _checks.fits_in_memory("particles", 2 * len(w.x), w.x[0].nbytes + TAG.itemsize)
-                w = w._replace(x=np.vstack([w.x, w.x]), tags=np.hstack([w.tags, w.tags]))
+                _make_room(w, 2 * len(w.tags), w.top, table)
             if table:
-                table.collect()
-            no_room = steps + state["active"] > meter.remaining
+                table.collect(w.saved)
+            no_room = steps + w.active > meter.remaining
             meter.spend(steps, exhausted=status == PAUSED and no_room)
-            if status == PAUSED and state["steps"] + state["active"] > due:
-                crowd.thin(w, bottom, steps_before, self.rng)
-                due, steps_before = due + ample, w.tally[:, layout.STEPS].copy()
-            if status == PAUSED and state["steps"] + state["active"] > limit:
-                if state["factor"]:
+            if status == PAUSED and w.steps + w.active > due:
+                crowd.thin(w, steps_before, self.rng)
+                due, steps_before = due + ample, w.rungs["steps"].copy()
+            if status == PAUSED and w.steps + w.active > limit:
+                if w.factor:
                     break
                 raise GaveUp(f"paths did not end within {limit / n:,.0f} steps each")
         if program.guard.is_due():
             self._show_the_guard(w, table)
-        rows = slice(bottom, bottom + (0 if state["factor"] else n))
+        rows = slice(w.bottom, w.bottom + (0 if w.factor else n))
         ends = self._particles(w.x[rows], w.tags[rows], table)
         ends.log_weight = particles.log_weight
-        return Outcome(ends, w.tally, w.credit)
+        totals = [w.rungs[name] for name in ("steps", "events", "elapsed")]
+        return Outcome(ends, np.column_stack([*totals, w.tally]), w.credit)
 
     def _particles(
         self, x: Floats, tags: NDArray[np.void], table: objects.Table | None
@@ -131,29 +130,25 @@ class Machine:
         """Return a row with the importance of some states, and a row with their score."""
         program, n = self.program, len(states)
         table = objects.Table() if program.objects else None
-        none = Particles(states[:0], np.zeros(0, TAG))
-        w = self._layout(none, np.zeros(1), np.zeros((1, 3)), table, Rules(0.0, 0.0, 0.0))
-        x = (
-            table.handles(states)
-            if table
-            else np.array(states[:, : program.size], float, order="C")
-        )
-        w = w._replace(x=x, lane=np.empty((len(w.lane), n)))
-        w.lane[layout.BORN], w.lane[layout.SINCE], w.lane[layout.HELD] = -ages, times, 0.0
-        data = self._data(w, table)
-        program.driver(data)(data, 0, 0)
-        return w.lane[: SCORE + 1]
+        w, found = self.work, np.empty((2, n))
+        found[0], found[1] = ages, times
+        w.readings, w.top, w.until = found, n, layout.FOREVER
+        w.first = w.active = w.clock = 0
+        x = table.handles(states) if table else states[:, : program.size]
+        _point_to(w, np.array(x, float, order="C"), table)
+        data = w, self.draws, program.move_args, program.measure_args
+        program.driver(data)(data, kernel.feed().address, False)
+        return found
 
     def _show_the_guard(self, w: Work, table: objects.Table | None) -> None:
         """Hand over the highest state that this run has left in its rows, if it is wanted."""
-        rules, guard = w.rules[0], self.program.guard
-        first = 2 * rules["lanes"]  # The tags of the lanes lag behind their states.
+        guard, first = self.program.guard, w.lanes  # The tags of the lanes lag behind their states.
         tags = w.tags[first:]
-        goes_on = (tags["age"] > 0) & ((tags["fate"] != layout.ENDED) | (rules["renew"] > 0))
+        goes_on = (tags["age"] > 0) & ((tags["fate"] != layout.ENDED) | w.renew)
         scores = np.where(goes_on, tags["score"], -math.inf)
         i = int(scores.argmax())
         if goes_on[i] and guard.wants(scores[i]):
-            x = copy.deepcopy((table or w.x)[first + i])
+            x = copy.deepcopy(w.states[first + i])
             guard.witness(x, self._t(tags["age"][i], tags["time"][i]))
 
     def _t(self, age: float, time: float) -> float:
@@ -161,100 +156,94 @@ class Machine:
         timing = self.program.timing
         return float(time if timing.matters else age * timing.tick)
 
-    def _layout(
+    def _lay_out(
         self,
         particles: Particles,
         thresholds: Floats,
         windows: Floats,
         table: objects.Table | None,
-        chosen: Rules,
-        log: Log | None = None,
+        rules: Rules,
+        log: Log,
     ) -> Work:
         """Return the arrays of a run, with the particles on the stack. `layout` has the rows."""
-        n, width, rungs = len(particles), self.program.size, len(windows)
-        lanes = self.program.lanes if chosen.factor else max(min(self.program.lanes, n), 1)
-        bottom = 2 * lanes + rungs
-        room_for_copies = 4 * lanes + rungs if chosen.factor else 0
-        size = bottom + n + room_for_copies
-        _checks.fits_in_memory("particles", size, 8 * width + TAG.itemsize)
-        stride = NEVER if table else 2 ** math.ceil(math.log2(max(width / CHECKED_FLOATS, 1)))
-        start = {"lanes": lanes, "top": bottom + n, "stride": stride - 1, "cursor": -1}
-        rules = np.zeros(1, layout.RULES)
-        for name, value in (chosen._asdict() | start).items():
-            rules[name] = value
-        x, tags = aligned(size, width), np.zeros(size, TAG)
-        rows = table.handles(particles.x) if table else particles.x[:, :width]
-        Particles(x, tags)[bottom : bottom + n] = Particles(rows, particles.tags)
+        w, n, width = self.work, len(particles), self.program.size
+        for name, value in zip(rules._fields, rules, strict=True):
+            setattr(w, name, value)
+        w.lanes = self.program.lanes if rules.factor else max(min(self.program.lanes, n), 1)
+        w.bottom, w.edge = w.lanes + len(windows), math.nextafter(rules.recurrence, math.inf)
+        w.stride = NEVER if table else 2 ** math.ceil(math.log2(max(width / CHECKED_FLOATS, 1))) - 1
+        w.stops = self.program.stop is not None
+        w.insiders = rules.renew or bool(particles.tags["inside"].any())
+        w.plain = rules.factor > 0 and not (rules.every or w.stride or rules.recycles or w.insiders)
+        w.first = w.active = w.clock = w.steps = w.pending = w.logged = 0
+        w.top, w.cursor, w.random = w.bottom + n, -1, self.rng.bit_generator.random_raw()
+        w.rises_items[0] = w.falls_items[0] = w.visits_items[0] = w.empty_items[0] = 0
+        _make_room(w, w.top + (2 * _headroom(w) if rules.factor else 0), 0, table)
+        stack = Particles(w.x, w.tags)[w.bottom : w.top]
+        x = table.handles(particles.x) if table else particles.x[:, :width]
+        stack[:] = Particles(x, particles.tags)
+        np.minimum(stack.tags["rung"], len(windows) - 1, out=stack.tags["rung"])
         if self.program.width > width:
-            tags["time"][bottom : bottom + n] = particles.x[:, -1]
-        if chosen.recycles:
+            stack.tags["time"] = particles.x[:, -1]
+        if rules.recycles:
             x0 = self.program.model.x0
-            x[2 * lanes] = table.add(x0) if table else x0
-        states = log is None or log.states.x.shape[1:] != (0,)
-        logs = 4 * lanes
-        if chosen.log or chosen.every:
-            logs += min(LOG_ROWS, LOG_FLOATS // width)
-        return Work(
-            rules,
-            x,
-            tags,
-            aligned(layout.TOUCHED + 1, (lanes | 15) + 9),  # Rows must not share cache sets.
-            np.empty((logs, width * states)),
-            np.empty(logs, TAG),
+            w.x[w.lanes] = table.add(x0) if table else x0
+        rungs = np.zeros((max(len(windows), 2), RUNG.itemsize // FLOAT_BYTES))  # An endless path tallies in two rows.
+        rungs[: len(windows), : windows.shape[1]] = windows
+        w.rungs, w.thresholds, w.sets = (
+            rungs.view(RUNG)[:, 0],
             np.array(thresholds),
-            np.ascontiguousarray(windows),
-            np.zeros((max(rungs, 2), layout.TIME + 2 * len(thresholds))),
-            np.zeros(particles.root.max(initial=0) + 1),
+            len(thresholds),
         )
-
-    def _data(self, w: Work, table: objects.Table | None) -> tuple[object, ...]:
-        """Return the arguments of the program's loops."""
-        if table:
-            table.x = w.x
-        arguments = self.program.move_args, self.program.measure_args
-        return w, self.draws, table or self.noise, table or w.x, *arguments
+        w.tally = np.zeros((len(rungs), 2 * w.sets))
+        w.credit = np.zeros(particles.root.max(initial=0) + 1)
+        w.log_room = min(LOG_ROWS, LOG_FLOATS // width) if rules.log or rules.every else 0
+        w.log_width, w.base = width * (log.states.x.shape[1:] != (0,)), log.size
+        logs = w.log_room + 2 * w.lanes + 1  # A sweep logs a lane at most twice.
+        w.log_x, w.log_tags = np.empty((logs, w.log_width)), np.empty(logs, TAG)
+        return w
 
     def _drive(self, w: Work, table: objects.Table | None) -> int:
-        program, data = self.program, self._data(w, table)
+        program = self.program
+        data = w, self.draws, program.move_args, program.measure_args
         drive = program.driver(data)
         try:
-            status = drive(data, *self.calls)
+            status = drive(data, kernel.settle().address, True)
         except Exception as error:
-            name, lane = self._culprit(w, table)
-            if isinstance(program.model, Jumps) and name == "rates":  # Name the event.
-                probe.rates(program.movers[0], w.x[lane or 0], len(program.model.changes))
+            name, lane = self._culprit(w)
             raise probe.failure(name, error, self._last_good(w, table, lane)) from error
         if status == BROKEN:
             raise self._not_finite(w, table)
         return status
 
     def _last_good(self, w: Work, table: objects.Table | None, lane: int | None) -> object:
-        lanes, active = w.rules["lanes"][0], w.rules["active"][0]
-        good = table.fetch(w.x[lanes : lanes + active]) if table else w.x[lanes : lanes + active]
+        good = table.fetch(w.saved[: w.active]) if table else w.saved[: w.active]
         return good.copy() if lane is None else good.copy()[lane]
 
-    def _culprit(self, w: Work, table: objects.Table | None) -> tuple[str, int | None]:
+    def _culprit(self, w: Work) -> tuple[str, int | None]:
         """Return the function that raised and its lane, by calling the pure ones again."""
-        program, state = self.program, w.rules[0]
-        if state["cursor"] < 0:
-            pure = program.movers if isinstance(program.model, SDE) else []
-            for function in pure + program.meters:
-                for i in range(state["active"]):
-                    age = state["clock"] - w.lane[layout.BORN, i]
-                    t = self._t(age, w.lane[layout.SINCE, i] + w.lane[layout.HELD, i])
-                    try:
-                        function((table or w.x)[i], *function.after_x(None, t))
-                    except Exception:
-                        return function.name, i
-        return program.movers[0].name, state["cursor"] if state["cursor"] >= 0 else None
+        program, model = self.program, self.program.model
+        if w.cursor >= 0:
+            return program.movers[0].name, w.cursor
+        pure = program.movers if isinstance(model, SDE) else []
+        for function in pure + program.meters:
+            for i in range(w.active):
+                t = self._t(w.clock - w.born[i], w.time[i])
+                try:
+                    function(w.states[i], *function.after_x(None, t))
+                except Exception:
+                    return function.name, i
+        if isinstance(model, Jumps):
+            for x in w.x[: w.active]:  # This raises, and names the event.
+                probe.rates(program.movers[0], x.copy(), len(model.changes))
+        return program.movers[0].name, None
 
     def _not_finite(self, w: Work, table: objects.Table | None) -> SimulationError:
-        n, model = w.rules["active"][0], self.program.model
-        bad = np.column_stack(
-            [np.isnan(w.x[:n]).any(axis=1), ~np.isfinite(w.lane[[SCORE, HEIGHT], :n].T)]
-        )
+        n, model = w.active, self.program.model
+        readings = np.column_stack([w.score[:n], w.height[:n]])
+        bad = np.column_stack([np.isnan(w.x[:n]).any(axis=1), ~np.isfinite(readings)])
         if not bad.any():
-            state = copy.deepcopy((table or w.x)[int(w.lane[layout.HELD, :n].argmax())])
+            state = copy.deepcopy(w.states[int(w.held[:n].argmax())])
             return SimulationError(
                 f"the state {state!r} is absorbing: no event is left there. So the long run is "
                 "spent in such states, and a passage time past them is infinite. Ask for a "
@@ -263,7 +252,7 @@ class Machine:
             )
         i, kind = np.argwhere(bad)[0]
         good = self._last_good(w, table, i)
-        value = (math.nan, w.lane[SCORE, i], w.lane[HEIGHT, i])[kind]
+        value = (math.nan, *readings[i])[kind]
         message = f"the {('state', 'score', 'importance')[kind]} became {value}"
         if isinstance(model, SDE) and (
             not np.isfinite(w.x[i]).all() or abs(w.x[i]).max() > BLOWN_UP
@@ -273,3 +262,25 @@ class Machine:
                 "try a smaller dt or more substeps"
             )
         return SimulationError(f"{message}. Last good state: {good!r}", good)
+
+
+def _headroom(w: Work) -> int:
+    """Return the most rows that a sweep adds to the stack."""
+    return w.lanes + w.bottom + 1 if w.factor else 0
+
+
+def _make_room(w: Work, rows: int, kept: int, table: objects.Table | None) -> None:
+    """Give a run so many rows, and keep the first ``kept`` of those that it has."""
+    _checks.fits_in_memory("particles", rows, 8 * w.width + TAG.itemsize)
+    spare = math.ceil(BLOCK / w.width)  # A whole block is read at a time.
+    x, tags = aligned(rows + spare, w.width), np.zeros(rows, TAG)
+    if kept:
+        x[:kept], tags[:kept] = w.x[:kept], w.tags[:kept]
+    w.tags, w.room = tags, rows - _headroom(w)
+    _point_to(w, x, table)
+
+
+def _point_to(w: Work, x: Floats, table: objects.Table | None) -> None:
+    w.x = w.states = x
+    if table:
+        table.x, vars(w)["states"] = x, table

@@ -7,7 +7,9 @@ They are cached on disk if some folder is writable. They are compiled even with
 from __future__ import annotations
 
 import contextlib
+import zlib
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -16,7 +18,10 @@ from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 
+from .structs import S
+
 DEBUGGING = bool(config.DISABLE_JIT)
+FOUNDATIONS = ("intrinsics", "layout", "structs", "vectors")
 
 
 @contextlib.contextmanager
@@ -45,10 +50,19 @@ def jit(cache: bool = False, **options: object) -> Callable[[Callable[..., Any]]
     return decorate
 
 
-def c_function(function: Callable[[int], int]) -> CFunc:
-    """Compile a kernel that takes a pointer, for `intrinsics.call`."""
+def _digest() -> int:
+    """Return a checksum of the files that the kernels are built on."""
+    paths = [Path(__file__).with_name(f"{name}.py") for name in FOUNDATIONS]
+    return zlib.crc32(b"".join(path.read_bytes() for path in paths if path.is_file()))
+
+
+def c_function(function: Callable[[S], int], argument: type[S]) -> CFunc:
+    """Compile a kernel that takes a struct, for `structs.call`."""
     options = {"error_model": "numpy", "_nrt": False}
+    # The cache notices edits to the function's own file only, and its files go by this name.
+    function.__qualname__ = f"{function.__name__}_{_digest():08x}"
+    signature = numba.int64(argument.numba_type)
     with _enabled():
         with contextlib.suppress(RuntimeError, OSError):  # No folder is writable.
-            return numba.cfunc("int64(voidptr)", cache=True, **options)(function)
-        return numba.cfunc("int64(voidptr)", **options)(function)
+            return numba.cfunc(signature, cache=True, **options)(function)
+        return numba.cfunc(signature, **options)(function)

@@ -9,11 +9,12 @@ from __future__ import annotations
 import copy
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from .._types import Floats, States
-from .layout import HELD, TOUCHED, Work
+from .layout import Work
 from .loops import BAD_TIME
 
 
@@ -46,36 +47,32 @@ class Table:
         """Return the objects of some rows of handles."""
         return boxed([self.objects[handle] for handle in rows[:, 0].tolist()])
 
-    def collect(self) -> None:
-        """Forget the objects that no row refers to."""
-        self.objects = {h: self.objects[h] for h in self.x[:, 0].tolist() if h in self.objects}
+    def collect(self, saved: Floats) -> None:
+        """Forget the objects that no row refers to, nor any of the ``saved`` ones."""
+        handles = np.append(self.x, saved).tolist()
+        self.objects = {h: self.objects[h] for h in handles if h in self.objects}
 
 
 def mover(step: Callable[..., object], holding: bool) -> Callable[..., None]:
-    """Return the loop that moves lanes of objects. Their `Table` comes in place of noise."""
+    """Return the loop that moves lanes of objects."""
 
-    def move(
-        w: Work,
-        n: int,
-        rng: np.random.Generator,
-        table: Table,
-        refill: int,
-        args: tuple[object, ...],
-    ) -> None:
+    def move(w: Work, n: int, rng: np.random.Generator, args: tuple[object, ...]) -> None:
+        table: Any = w.states
         for i in range(n):
-            w.rules[0]["cursor"] = i
-            if w.lane[TOUCHED, i]:  # The kernel may have made a copy of the handle.
+            w.cursor = i
+            if w.touched[i]:  # The kernel may have made a copy of the handle.
                 w.x[i, 0] = table.add(copy.deepcopy(table[i]))
-                w.lane[TOUCHED, i] = 0
+                w.touched[i] = 0
             result = step(*args, table[i], rng)
             if holding:
                 if not np.asarray(result) >= 0:
                     raise ValueError(BAD_TIME)
-                w.lane[HELD, i] += result
+                w.time[i] += result
+                w.held[i] += result
             elif result is not None:
                 if type(result) is not type(table[i]):
                     raise TypeError(f"it returned {result!r:.60}, which is not a state")
                 table.objects[w.x[i, 0]] = result
-        w.rules[0]["cursor"] = -1
+        w.cursor = -1
 
     return move

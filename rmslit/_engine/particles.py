@@ -106,7 +106,7 @@ class Particles:
         tags = np.zeros(len(self), TAG)
         for name in ("height", "score", "inside", "peak", "unseen", "undrawn"):
             tags[name] = self.tags[name]
-        tags["best"], tags["root"] = self.importance, range(len(self))
+        tags["best"], tags["root"] = self.importance, np.arange(len(self))
         tags["node"], tags["copies"] = -1, 1
         return Particles(self.x, tags, self.log_weight)
 

@@ -18,12 +18,13 @@ from ..models.chains import SDE, Jumps, Model
 from . import freeze, loops, notices, objects, probe, shipping
 from .function import Function
 from .guard import Guard, Trial
-from .intrinsics import INLINE, INTERNAL
+from .intrinsics import INLINE
+from .layout import MOST_LANES
 from .loops import Loop
 from .starts import Starts
 from .timing import Timing, arguments
 
-LANES, BATCH_LANES = 256, 1024
+LANES, BATCH_LANES = 256, MOST_LANES
 """The particles that move in one sweep. A batch step gets more, to spread Python's overhead."""
 LANE_FLOATS = 2**16
 """The most numbers in all lanes together, so that they stay in the cache."""
@@ -124,9 +125,8 @@ class Program(shipping.Shipped):
 
     @property
     def supplied(self) -> bool:
-        """Whether the loop that moves the lanes draws from a `Supply`."""
-        mover = self.movers[0]
-        return mover.supplied or (mover.compiled and isinstance(self.model, Jumps))
+        """Whether the step of a chain draws from a `Supply`."""
+        return self.movers[0].supplied
 
     @property
     def timed(self) -> bool:
@@ -151,7 +151,7 @@ class Program(shipping.Shipped):
         This is numba's entry point, since its dispatcher takes a millisecond to type them.
         """
         if self._drive is None:
-            signature = (numba.typeof(data), numba.intp, numba.intp)
+            signature = (numba.typeof(data), numba.intp, numba.boolean)
             nogil = not any(f.shared for f in self.movers + self.meters)
 
             def build() -> tuple[Loop, Loop]:
@@ -222,11 +222,12 @@ class Program(shipping.Shipped):
         self._drive = None if self.compiled else loops.driver(self.move, self.measure)
 
     def _move(self) -> tuple[Loop, tuple[object, ...], int]:
-        """Return the loop that moves the lanes, its arguments, and the normals of an Euler step."""
+        """Return the loop that moves the lanes, its arguments, and its draws from a stock."""
         model = self.model
         if isinstance(model, Jumps):
             move = _loop(loops.gillespie, self.movers, model.changes.shape[::-1], self.compiled)
-            return move, loops.JumpArgs(self.movers[0].args, model.changes), 0
+            changes = np.vstack([model.changes, np.zeros(self.size)])
+            return move, loops.JumpArgs(self.movers[0].args, changes), 1
         if not isinstance(model, SDE):
             [step], holding = self.movers, bool(model.holding)
             if self.objects or self.batch:
@@ -269,7 +270,7 @@ def _loop(
     calls = tuple(f and f.call for f in functions)
     if not all(f.compiled for f in functions if f):
         return make(*calls, *constants)
-    jit = numba.njit(fastmath={"contract"}, **INLINE, **(INTERNAL if internal else {}))
+    jit = numba.njit(fastmath={"contract"}, **INLINE, no_cpython_wrapper=internal)
     key = (make, calls, constants, internal)
     return freeze.remembered(key, lambda: jit(make(*calls, *constants)))
 

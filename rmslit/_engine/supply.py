@@ -8,17 +8,15 @@ single uniform, normal and exponential numbers are read from a stock. Any other 
 from __future__ import annotations
 
 import ctypes
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba import types, uint64
+from numba import types
 from numba.core import boxing, cgutils
 from numba.core.base import BaseContext
-from numba.core.ccallback import CFunc
 from numba.core.datamodel import DataModelManager
 from numba.core.pythonapi import NativeValue
 from numba.core.typing import Context, Signature
@@ -31,82 +29,40 @@ from numba.extending import (
     unbox,
 )
 
-from . import native, normals
-from .intrinsics import INLINE, INTERNAL, Typed, Values, call, receive
+from . import stocks, structs
+from .intrinsics import INLINE, INTERNAL, Typed, Values
+from .stocks import EXPONENTIAL, NORMAL, UNIFORM, Stock
 
-UNIFORM, NORMAL, EXPONENTIAL = range(3)
-BLOCK = 256
-"""The numbers of one kind that are made at a time."""
-STOCK = np.dtype(
-    [
-        ("numbers", "f8", (3, BLOCK)),
-        ("state", "u8", 4 * normals.STREAMS),
-        ("bits", "u8", BLOCK + normals.STREAMS),
-        ("left", "i8", 3),  # how many numbers of each kind are still unused
-        ("wanted", "i8"),  # the kind that has run out
-        ("restock", "i8"),  # the address of the function that makes more
-    ],
-    align=True,
-)
-_STOCK = numba.from_dtype(STOCK)
-_MESSAGE = types.UniTuple(_STOCK, 1)
+_STOCK = Stock.numba_type
 _PLAIN = numba.typeof(np.random.default_rng(0))
-_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 
 
 class Supply(np.random.Generator):
     """A generator with a stock. It shares the bit generator of ``rng``."""
 
-    def __init__(self, rng: np.random.Generator) -> None:
+    def __init__(self, rng: np.random.Generator, stock: Stock) -> None:
         super().__init__(rng.bit_generator)
-        self.stock = np.zeros(1, STOCK)[0]
-
-
-def in_blocks(rng: np.random.Generator) -> Supply:
-    """Return the supply for a run."""
-    supply = Supply(rng)
-    supply.stock["state"], supply.stock["restock"] = normals.seeds(rng), _restocker().address
-    return supply
+        self.stock = stock
 
 
 def faithfully(function: Callable[[Supply], object], rng: np.random.Generator) -> object:
     """Call a function with a supply that gives the very numbers that ``rng`` would."""
-    supply, interruptions = Supply(rng), []
-    stock, draws = supply.stock, (rng.random, rng.standard_normal, rng.standard_exponential)
+    draws = rng.random, rng.standard_normal, rng.standard_exponential
+    interruptions: list[KeyboardInterrupt] = []
 
-    @_CALLBACK
+    @structs.FUNCTION
     def restock_one(_: int) -> int:
         try:
-            stock["numbers"][stock["wanted"], 0] = draws[stock["wanted"]]()
+            stock.numbers[stock.wanted] = draws[stock.wanted]()
         except KeyboardInterrupt as interruption:  # It cannot pass through compiled code.
             interruptions.append(interruption)
         return 1
 
-    stock["restock"] = ctypes.cast(restock_one, ctypes.c_void_p).value
-    result = function(supply)
+    stock = stocks.empty(1, ctypes.cast(restock_one, ctypes.c_void_p).value or 0)
+    result = function(Supply(rng, stock))
     if interruptions:
         raise interruptions[0]
     return result
-
-
-def _restock(pointer: int) -> int:
-    (stock,) = receive(pointer, _MESSAGE)
-    numbers, bits = stock.numbers[stock.wanted], stock.bits
-    normals.words(stock.state, bits[:BLOCK])
-    if stock.wanted == NORMAL:
-        normals.transform(stock.state[:], bits[:], numbers)
-    elif stock.wanted == EXPONENTIAL:
-        for i in range(BLOCK):
-            numbers[i] = normals.squared_radius(bits[i]) / 2
-    else:
-        for i in range(BLOCK):
-            numbers[i] = np.int64(bits[i] >> uint64(11)) * 2.0**-53
-    return BLOCK
-
-
-@functools.cache
-def _restocker() -> CFunc:
-    return native.c_function(_restock)
 
 
 class SupplyType(types.NumPyRandomGeneratorType):  # type: ignore[misc]
@@ -127,7 +83,7 @@ class _Model(models.StructModel):  # type: ignore[misc]
         plain = manager[_PLAIN]
         names = ("bit_generator", "meminfo", "parent")
         members = [(name, plain.get_type(name)) for name in names]
-        super().__init__(manager, kind, [*members, ("stock", types.voidptr)])
+        super().__init__(manager, kind, [*members, ("stock", _STOCK)])
 
 
 @unbox(SupplyType)
@@ -136,20 +92,27 @@ def _(kind: SupplyType, supply: ir.Value, c: Any) -> NativeValue:  # noqa: ANN40
     boxed = c.pyapi.object_getattr_string(supply, "stock")
     stock = c.unbox(_STOCK, boxed)
     c.pyapi.decref(boxed)
-    value = c.builder.insert_value(
-        plain.value, c.builder.bitcast(stock.value, cgutils.voidptr_t), 3
-    )
-    return NativeValue(value, c.builder.or_(plain.is_error, stock.is_error), stock.cleanup)
+    return NativeValue(c.builder.insert_value(plain.value, stock.value, 3), plain.is_error)
 
 
 @intrinsic
-def _stock(_: Context, supply: SupplyType) -> Typed:
+def _take(_: Context, supply: SupplyType, kind: types.Integer) -> Typed:
+    """Return one number from the stock: `stocks.reserve`, written in place."""
+
     def codegen(
         context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Values
     ) -> ir.Value:
-        return builder.bitcast(builder.extract_value(args[0], 3), context.get_value_type(_STOCK))
+        stock, kind, one = builder.extract_value(args[0], 3), args[1], args[1].type(1)
+        field = lambda name: structs.read(context, builder, _STOCK, stock, name)
+        left = builder.gep(field("left"), [kind])
+        with cgutils.if_unlikely(builder, builder.icmp_signed("<", builder.load(left), one)):
+            builder.store(kind, structs.place(context, builder, _STOCK, stock, "wanted"))
+            builder.store(structs.write_call(builder, field("restock"), stock), left)
+        builder.store(index := builder.sub(builder.load(left), one), left)
+        start = builder.mul(kind, field("size"))
+        return builder.load(builder.gep(field("numbers"), [builder.add(start, index)]))
 
-    return _STOCK(supply), codegen
+    return types.float64(supply, types.intp), codegen
 
 
 @intrinsic
@@ -163,16 +126,6 @@ def _plain(_: Context, supply: SupplyType) -> Typed:
         return value
 
     return _PLAIN(supply), codegen
-
-
-@native.jit(**INLINE, **INTERNAL)
-def _take(stock: np.record, kind: int) -> float:
-    left = stock.left[uint64(kind)]
-    if left == 0:
-        stock.wanted = kind
-        left = call(stock.restock, (stock,))
-    stock.left[uint64(kind)] = left - 1
-    return stock.numbers[uint64(kind), uint64(left - 1)]
 
 
 def _method(name: str) -> Callable[..., Any]:
@@ -191,21 +144,21 @@ def _numbers(*arguments: object) -> bool:
 @_method("random")
 def _(rng: SupplyType, size: object = None, dtype: object = np.float64) -> Callable[..., object]:
     if _left_out(size, dtype):
-        return lambda rng, size=None, dtype=np.float64: _take(_stock(rng), UNIFORM)
+        return lambda rng, size=None, dtype=np.float64: _take(rng, UNIFORM)
     return lambda rng, size=None, dtype=np.float64: _plain(rng).random(size, dtype)
 
 
 @_method("standard_normal")
 def _(rng: SupplyType, size: object = None, dtype: object = np.float64) -> Callable[..., object]:
     if _left_out(size, dtype):
-        return lambda rng, size=None, dtype=np.float64: _take(_stock(rng), NORMAL)
+        return lambda rng, size=None, dtype=np.float64: _take(rng, NORMAL)
     return lambda rng, size=None, dtype=np.float64: _plain(rng).standard_normal(size, dtype)
 
 
 @_method("standard_exponential")
 def _(rng: SupplyType, size: object = None) -> Callable[..., object]:
     if _left_out(size):
-        return lambda rng, size=None: _take(_stock(rng), EXPONENTIAL)
+        return lambda rng, size=None: _take(rng, EXPONENTIAL)
     return lambda rng, size=None: _plain(rng).standard_exponential(size)
 
 
@@ -214,12 +167,12 @@ def _(
     rng: SupplyType, loc: object = 0.0, scale: object = 1.0, size: object = None
 ) -> Callable[..., object]:
     if _left_out(size) and _numbers(loc, scale):
-        return lambda rng, loc=0.0, scale=1.0, size=None: loc + scale * _take(_stock(rng), NORMAL)
+        return lambda rng, loc=0.0, scale=1.0, size=None: loc + scale * _take(rng, NORMAL)
     return lambda rng, loc=0.0, scale=1.0, size=None: _plain(rng).normal(loc, scale, size)
 
 
 @_method("exponential")
 def _(rng: SupplyType, scale: object = 1.0, size: object = None) -> Callable[..., object]:
     if _left_out(size) and _numbers(scale):
-        return lambda rng, scale=1.0, size=None: scale * _take(_stock(rng), EXPONENTIAL)
+        return lambda rng, scale=1.0, size=None: scale * _take(rng, EXPONENTIAL)
     return lambda rng, scale=1.0, size=None: _plain(rng).exponential(scale, size)

@@ -120,11 +120,10 @@ def _round(
 
 def _moments(batch: Floats) -> Floats:
     """Return each chain's mean square of the means at each scale, and last its plain mean."""
-    chains, _, signals = batch.shape
-    means = [
-        batch.reshape(chains, SAMPLES // scale, scale, signals).mean(axis=2) for scale in SCALES
-    ]
-    return np.array([*(np.mean(mean**2, axis=1) for mean in means), batch.mean(axis=1)])
+    means = [np.ascontiguousarray(batch.swapaxes(0, 1))]
+    for _ in SCALES[1:]:  # Each scale is twice the last.
+        means.append((means[-1][::2] + means[-1][1::2]) / 2)
+    return np.array([*((mean**2).sum(axis=0) / len(mean) for mean in means), means[-1][0]])
 
 
 def _times(moments: Floats, every: int) -> tuple[Floats, Floats]:

@@ -25,6 +25,8 @@ class Plan:
     largest: int
     """The largest size: one that takes a fraction of a second and little memory."""
 
+    smallest: int = dataclasses.field(default=1, kw_only=True)
+    """The size of the first replicas."""
     margin: float = dataclasses.field(default=1.0, kw_only=True)
     """How many times the work that its ordinary replicas call for a run should do."""
     assumed_variance: float = dataclasses.field(default=0.0, kw_only=True)

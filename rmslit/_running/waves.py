@@ -79,7 +79,7 @@ class Waves(Generic[Stats]):
         """Run waves until the sample that ``pool`` makes meets the target, or steps run out."""
         while not self.exhausted and (wanted := self._wanted(target, pool)):
             affordable = self.meter.remaining / self._cost
-            sizes = _wave(len(self.done), wanted, self.plan.largest, affordable)
+            sizes = _wave(len(self.done), wanted, self.plan, affordable)
             finished = self._run(dict(enumerate(sizes, start=len(self.done)))) if sizes else []
             self.done += finished
             self.exhausted = not sizes or len(finished) < len(sizes)
@@ -103,7 +103,7 @@ class Waves(Generic[Stats]):
     ) -> float:
         """Return the total size of the next wave: zero if the target is met."""
         if len(self.done) < FIRST:
-            return FIRST - len(self.done)
+            return (FIRST - len(self.done)) * self.plan.smallest
         sample = pool(self.done)
         probabilities = range(sample.log_values.shape[1])
         error = max(trusted_mean(self.plan, sample, j).rel_error for j in probabilities)
@@ -152,13 +152,13 @@ class Waves(Generic[Stats]):
         return finished
 
 
-def _wave(start: int, wanted: float, largest: int, affordable: float) -> list[int]:
+def _wave(start: int, wanted: float, plan: Plan, affordable: float) -> list[int]:
     """Return the sizes of the replicas from number ``start`` on, in pairs."""
     sizes: list[int] = []
     total, index = 0, start
     while total < wanted or index % 2:
         doublings = max(2 * index // FIRST - 1, 0)
-        size = max(min(2**doublings, largest), 1)
+        size = max(min(plan.smallest * 2**doublings, plan.largest), 1)
         if total + size > (affordable / OVERRUN if sizes else affordable):
             break
         sizes.append(size)

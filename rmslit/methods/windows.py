@@ -15,7 +15,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import ndimage
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._engine.engine import Engine
 from .._engine.particles import Particles
@@ -30,6 +30,8 @@ LARGEST_GROWTH = 1e4
 """Given levels that would multiply the population by more than this are refused."""
 CROWDED = 100
 """The top rung is corrected too if its exits times steps are so many times any other's."""
+DIP = 2
+"""A dip in the counts of the rungs is filled in if it is at most twice as wide as this."""
 AMPLE = 20
 """A run that takes this many times its expected steps may be thinned."""
 TRIALS, LEAST_TRIAL, ROOTS_PER_LEVEL = 6, 10**5, 50
@@ -81,7 +83,8 @@ def busiest(counts: Floats) -> Floats:
 
     With a whole-numbered importance, particles rest on some rungs and only pass through others.
     """
-    return ndimage.grey_closing(counts, size=5, mode="nearest")
+    nearby = lambda values: sliding_window_view(np.pad(values, DIP, "edge"), 2 * DIP + 1)
+    return nearby(nearby(counts).max(axis=1)).min(axis=1) if len(counts) else counts
 
 
 def _design(engine: Engine, roots: Particles, found: Pilot, request: Request) -> Scheme:

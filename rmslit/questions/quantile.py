@@ -12,7 +12,7 @@ from .. import _checks
 from .._engine.meter import Meter
 from .._engine.problem import Problem
 from .._pipeline import answer
-from .._planning import bracket
+from .._planning import bracket, design
 from .._reporting.estimates import Report
 from .._running.fingerprint import Fingerprint, of_problem
 from .._running.options import Pool, checked
@@ -76,9 +76,10 @@ class QuantileQuestion(SplittingQuestion):
 
     def plan(self, rel_error: float, rng: np.random.Generator, meter: Meter) -> SplittingPlan:
         """Problem -> Plan."""
-        return bracket.plan(
+        plan = bracket.plan(
             self.problem, self.probability, self.begin(rel_error, meter), rng, meter
         )
+        return design.with_first_size(plan, rel_error, meter.remaining)
 
     def pool(self, plan: SplittingPlan, replicas: Sequence[Replica[Counts]]) -> Sample[object]:
         """Return the sample of the tail at the quantile."""

@@ -15,7 +15,7 @@ from .._engine.layout import FOREVER, TAG
 from .._engine.meter import Meter
 from .._engine.problem import Problem
 from .._pipeline import Question
-from .._planning import planner, screening
+from .._planning import design, planner, screening
 from .._planning.warm_up import warm_up
 from .._reporting import details
 from .._reporting.estimates import Report
@@ -115,7 +115,8 @@ class SplittingQuestion(Question[SplittingPlan, Counts]):
     def plan(self, rel_error: float, rng: np.random.Generator, meter: Meter) -> SplittingPlan:
         """Problem -> Plan."""
         plan = planner.plan(self.problem, self.begin(rel_error, meter), rng, meter)
-        return screening.plan(self.problem, plan, rng, meter)
+        plan = screening.plan(self.problem, plan, rng, meter)
+        return design.with_first_size(plan, rel_error, meter.remaining)
 
     def begin(self, rel_error: float, meter: Meter) -> Request:
         """Charge for the checks of the model, and return the request to plan for."""

@@ -1,4 +1,4 @@
-"""The block generator of normals: its words, its transform, its tails and its independence."""
+"""Random numbers in blocks: the words, the transforms, the tails and their independence."""
 
 import math
 
@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import rmslit as rl
-from rmslit._engine import kernel, normals
+from rmslit._engine import stocks
 
 WRAPPERS = {}
 MASK = 2**64 - 1
@@ -38,17 +38,17 @@ def compiled(helper):
     return lambda *args: WRAPPERS[helper](args)
 
 
-def drawn(seed, size):
-    noise = normals.noise(np.random.default_rng(seed), size)
-    kernel.invoke(normals.refill().address, noise)
-    return noise[2]
+def drawn(seed, size, kind=stocks.NORMAL):
+    stock = stocks.seeded(np.random.default_rng(seed), size)
+    start = stocks.reserve(stock, kind, size)
+    return stock.numbers[start : start + size]
 
 
 def test_each_stream_is_xoshiro():
     assert next(xoshiro([1, 2, 3, 4])) == 41943041
-    state, out = normals.noise(np.random.default_rng(0), 32)[0], np.empty(16 * 50, np.uint64)
-    streams = [xoshiro(column) for column in state[:-1].reshape(4, 16).T.tolist()]
-    compiled(normals.words)(state, out)
+    state, out = stocks.seeded(np.random.default_rng(0), 32).state, np.empty(16 * 50, np.uint64)
+    streams = [xoshiro(column) for column in state.reshape(4, 16).T.tolist()]
+    compiled(stocks.words)(state, out, 0, len(out))
     assert out.tolist() == [next(stream) for _ in range(50) for stream in streams]
 
 
@@ -57,8 +57,8 @@ def test_polynomials_are_good_to_double_precision(first, second):
     u, v = (1 - (word >> 12) / 2**52 for word in (first, second))
     radius, angle = math.sqrt(-2 * math.log(u)), (v - 0.5) * math.pi / 2
     expected = [radius * math.cos(angle), radius * math.sin(angle)][:: -1 if second & 2048 else 1]
-    length = math.sqrt(compiled(normals.squared_radius)(np.uint64(first)))
-    found = np.array(compiled(normals.on_circle)(length, np.uint64(second)))
+    length = math.sqrt(2 * compiled(stocks.exponential)(np.uint64(first)))
+    found = np.array(compiled(stocks.on_circle)(length, np.uint64(second)))
     assert found * (-1 if second & 1024 else 1) == pytest.approx(expected, rel=2e-15, abs=1e-300)
 
 
@@ -69,36 +69,40 @@ def test_distribution():
         assert abs(np.mean(z**power) - mean) < 4 * math.sqrt(variance / len(z))
 
 
+@pytest.mark.parametrize(
+    ("kind", "law"), [(stocks.UNIFORM, "uniform"), (stocks.EXPONENTIAL, "expon")]
+)
+def test_the_other_distributions(kind, law):
+    assert stats.kstest(drawn(1, 2**20, kind), law).pvalue > 1e-4
+
+
 @numba.njit
-def tail_counts(address, noise, blocks, cuts):
+def tail_counts(stock, blocks, cuts):
     counts = np.zeros((2, len(cuts)))
     for _ in range(blocks):
-        kernel.invoke(address, noise)
-        for z in noise[2]:
+        start = stocks.reserve(stock, stocks.NORMAL, stock.size)
+        for i in range(stock.size):
+            z = stock.numbers[start + i]
             if abs(z) > cuts[0]:
                 counts[int(z > 0)] += abs(z) > cuts
     return counts
 
 
 def test_far_tails_of_a_billion_normals():
-    cuts, noise = (
-        np.array([4, 4.5, 4.75, 5, 5.25, 5.5]),
-        normals.noise(np.random.default_rng(2), 1024),
-    )
-    counts = tail_counts(normals.refill().address, noise, 2**20, cuts)
+    cuts = np.array([4, 4.5, 4.75, 5, 5.25, 5.5])
+    counts = tail_counts(stocks.seeded(np.random.default_rng(2), 1024), 2**20, cuts)
     expected = 2**30 * stats.norm.sf(cuts)
     assert np.all(abs(counts - expected) < 4 * np.sqrt(expected))
 
 
 def test_the_radius_has_no_upper_limit():
     # Every word here is the most extreme one, so each radius is drawn again from its tail.
-    state, bits, z = normals.noise(np.random.default_rng(3), 2**21)
-    compiled(normals.words)(state, bits)
-    bits[: len(z) // 2] = MASK
-    compiled(normals.transform)(state, bits, z)
-    excess = np.sum(z.reshape(2, -1) ** 2, axis=0) / 2 - normals.TAIL_BITS * math.log(2)
+    stock = stocks.seeded(np.random.default_rng(3), 2**20)
+    stock.bits[:] = MASK
+    compiled(stocks.exponentials)(stock, 0, stock.size)
+    excess = stock.numbers[: stock.size] - stocks.TAIL_BITS * math.log(2)
     assert stats.kstest(excess, "expon").pvalue > 1e-4
-    assert excess.max() > normals.TAIL_BITS * math.log(2)  # Some went round again.
+    assert excess.max() > stocks.TAIL_BITS * math.log(2)  # Some went round again.
 
 
 def assert_uncorrelated(rows):
