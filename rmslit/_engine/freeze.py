@@ -20,12 +20,11 @@ from typing import Any, NamedTuple, TypeVar
 import numba
 import numpy as np
 from numba.core.ccallback import CFunc
-from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 from numba.core.typing import Signature
 from numba.np.ufunc.dufunc import DUFunc
 
-from . import reach
+from . import native, reach
 from .extensions import Parameters, known_type
 from .intrinsics import INLINE, aligned
 
@@ -35,7 +34,7 @@ _remembered: dict[Hashable, Any] = {}
 
 def remembered(key: Hashable, build: Callable[[], T]) -> T:
     """Return ``build()``, made once for each ``key``."""
-    with global_compiler_lock:
+    with native.compiling():
         if key not in _remembered:
             _remembered[key] = build()
         return _remembered[key]

@@ -31,8 +31,6 @@ Typed: TypeAlias = tuple[Signature, Callable[..., ir.Value]]
 """What an intrinsic returns: its signature, and the function that writes its code."""
 
 INLINE: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-INTERNAL: dict[str, Any] = {"no_cpython_wrapper": True}
-"""For a function that Python never calls. Its wrapper would take longer to compile than it does."""
 _FLAT = types.float64[::1]
 FLOAT_BYTES = 8
 LINE_FLOATS = 8

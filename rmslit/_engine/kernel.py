@@ -15,7 +15,8 @@ from numba import int64, uint64
 from numba.core.ccallback import CFunc
 
 from . import native
-from .intrinsics import INLINE, INTERNAL, copy_record, copy_row, either, lowest_bit
+from .drafts import DRAFT
+from .intrinsics import copy_record, copy_row, either, lowest_bit
 from .layout import (
     ALIVE,
     BROKEN,
@@ -36,7 +37,7 @@ from .layout import (
 )
 from .vectors import BLOCK, append, at_most, equal, first, less, raise_to
 
-_jit = native.jit(_nrt=False, **INLINE, **INTERNAL)
+_jit = native.jit(_nrt=False, **DRAFT)
 _BITS = 48
 _RANGE = 2**_BITS
 

@@ -7,6 +7,7 @@ They are cached on disk if some folder is writable. They are compiled even with
 from __future__ import annotations
 
 import contextlib
+import gc
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -25,8 +26,21 @@ FOUNDATIONS = ("intrinsics", "layout", "structs", "vectors")
 
 
 @contextlib.contextmanager
-def _enabled() -> Iterator[None]:
+def compiling() -> Iterator[None]:
+    """Hold numba's lock, and put off collecting garbage, which would add a tenth to the time."""
     with global_compiler_lock:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if collecting:
+                gc.enable()
+
+
+@contextlib.contextmanager
+def _enabled() -> Iterator[None]:
+    with compiling():
         before, config.DISABLE_JIT = config.DISABLE_JIT, False
         try:
             yield

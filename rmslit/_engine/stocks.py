@@ -21,7 +21,8 @@ from numpy.typing import NDArray
 
 from .._types import Floats
 from . import native
-from .intrinsics import INLINE, INTERNAL, LINE_FLOATS, aligned, reinterpret
+from .drafts import DRAFT
+from .intrinsics import LINE_FLOATS, aligned, reinterpret
 from .structs import Count, Struct, call, struct
 
 Words: TypeAlias = NDArray[np.uint64]
@@ -32,7 +33,7 @@ TAIL_BITS = 16
 """Uniforms up to ``2**-TAIL_BITS`` have too few digits left, and are drawn again."""
 
 # Contraction is safe; reassociation would undo the range reduction in the logarithm.
-_jit = native.jit(fastmath={"contract"}, **INLINE, **INTERNAL)
+_jit = native.jit(fastmath={"contract"}, **DRAFT)
 _ONE, _ROOT_HALF = uint64(0x3FF0000000000000), uint64(0x3FE6A09E667F3BCD)
 
 
@@ -85,7 +86,7 @@ def seeded(rng: np.random.Generator, size: int) -> Stock:
     return stock
 
 
-@register_jitable(**INLINE, **INTERNAL)
+@register_jitable(**DRAFT)
 def reserve(stock: Stock, kind: int, count: int) -> int:
     """Return where ``stock.numbers`` has so many unused ones of a kind, and mark them as used."""
     left = stock.left[kind]

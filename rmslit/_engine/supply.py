@@ -30,7 +30,8 @@ from numba.extending import (
 )
 
 from . import stocks, structs
-from .intrinsics import INLINE, INTERNAL, Typed, Values
+from .drafts import DRAFT
+from .intrinsics import Typed, Values
 from .stocks import EXPONENTIAL, NORMAL, UNIFORM, Stock
 
 _STOCK = Stock.numba_type
@@ -129,7 +130,7 @@ def _plain(_: Context, supply: SupplyType) -> Typed:
 
 
 def _method(name: str) -> Callable[..., Any]:
-    return overload_method(SupplyType, name, jit_options=INLINE | INTERNAL, strict=False)
+    return overload_method(SupplyType, name, jit_options=DRAFT, strict=False)
 
 
 def _left_out(*arguments: object) -> bool:
