@@ -5,7 +5,7 @@ In nested helpers that work is done again at every level, and is much of the wai
 answer. A draft stops at LLVM's intermediate code. This overrides two of numba's private methods;
 should they be renamed, a helper is merely compiled in full.
 
-The loops that call a model are no drafts: the extra round of optimisation doubles an SDE's speed.
+The loop of an SDE is no draft: the extra round of optimisation doubles its speed.
 """
 
 from __future__ import annotations

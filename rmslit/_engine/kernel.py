@@ -398,6 +398,7 @@ def _settle(w: Work) -> int:
     """Deal with the last sweep. Return the number of lanes in the next one, or a status."""
     if w.top > w.room or w.logged > w.log_room:
         return FULL
+    branches = w.pending != 0
     if w.pending:
         w.pending = 0
         if w.clock & w.stride == 0 and _has_nan(w, int64(0), w.active * w.width):
@@ -413,15 +414,17 @@ def _settle(w: Work) -> int:
         if not _visit(w):
             return BROKEN
     while True:
-        if not _split(w):
-            return BROKEN
-        _merge(w)
+        if branches:
+            if not _split(w):
+                return BROKEN
+            _merge(w)
         _refill(w)
-        if not (w.rises[0] | w.falls[0]):
+        if w.logged > w.log_room:  # The next call goes on from here, so the sample is the same.
+            return FULL
+        branches = (w.rises[0] | w.falls[0]) != 0
+        if not branches:
             break
     _close_gaps(w)
-    if w.logged > w.log_room:
-        return FULL
     if w.steps + w.active > w.quota:
         return PAUSED
     if w.clock & w.stride == 0:

@@ -16,6 +16,7 @@ import numpy as np
 from .._types import Floats, Importance, Score, Start, Stop
 from ..models.chains import SDE, Jumps, Model
 from . import freeze, loops, notices, objects, probe, shipping
+from .drafts import DRAFT
 from .function import Function
 from .guard import Guard, Trial
 from .intrinsics import INLINE
@@ -270,7 +271,10 @@ def _loop(
     calls = tuple(f and f.call for f in functions)
     if not all(f.compiled for f in functions if f):
         return make(*calls, *constants)
-    jit = numba.njit(fastmath={"contract"}, **INLINE, no_cpython_wrapper=internal)
+    options = INLINE | {"no_cpython_wrapper": internal}
+    if internal and make in (loops.chain, loops.measure):
+        options = DRAFT
+    jit = numba.njit(fastmath={"contract"}, **options)
     key = (make, calls, constants, internal)
     return freeze.remembered(key, lambda: jit(make(*calls, *constants)))
 

@@ -30,8 +30,8 @@ LINGERING, LEAST_LINGERING = 100, 3000
 """Trials that last so many times longer than usual, and so many steps, are in a second well."""
 REPLICA_VARIANCE = 0.5
 """The squared relative error that a replica of size 1 aims at. Smaller ones are too skewed."""
-FINE, LONG_RUN = 0.0125, 1e7
-"""A run to this error or less begins with larger replicas, if it takes so many steps."""
+FINE, LONG_RUN = (0.01, 0.02), 1e7
+"""A run to one of these errors or less begins with larger replicas, if it takes so many steps."""
 FIRST_SHARE, SPARE = 0.4, 8
 """They do this part of the work for that error, if the budget has room for so many times more."""
 LEAST_ROOTS, MOST_ROOTS = 16, 2**15
@@ -139,10 +139,10 @@ def replica_variance(engine: Engine, request: Request, cost: float) -> float:
 def with_first_size(plan: SplittingPlan, rel_error: float, steps: int) -> SplittingPlan:
     """Let a long run begin with larger replicas, since each takes a millisecond of Python.
 
-    All fine targets get one size, so that a tighter one still extends the same sequence.
+    Targets share sizes, so that a somewhat tighter one extends the same sequence.
     """
-    work = plan.variance / FINE**2
-    if rel_error > FINE or work * plan.cost < LONG_RUN or not plan.traits.splits:
+    work = plan.variance / min([fine for fine in FINE if fine >= rel_error], default=math.inf) ** 2
+    if work * plan.cost < LONG_RUN or not plan.traits.splits:
         return plan
     size = min(FIRST_SHARE * work, steps / (SPARE * plan.cost)) / FIRST
     return dataclasses.replace(plan, smallest=max(min(int(size), plan.largest), 1))

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import rmslit as rl
 from rmslit import analytic
+from rmslit._engine import machine
 from rmslit.testing import assert_agrees
 
 seeds = st.integers(0, 2**32)
@@ -158,3 +159,20 @@ def test_an_exploding_population_is_refused(walk):
     engine = rl.Engine(rl.Problem.hitting(walk, 0, 50), seed=7)
     with pytest.raises(ValueError, match="smaller splitting factors"):
         rl.methods.fixed_splitting(engine, engine.start(100), [2, 3, 4], [1, 10**3, 10**3, 10**3])
+
+
+@pytest.mark.parametrize("run", ["branch", "advance"])
+def test_pauses_and_full_logs_do_not_change_the_sample(ou, monkeypatch, run):
+    def log():
+        engine = rl.Engine(rl.Problem.cycles(ou, 2.0, 0.0), seed=3, paths=True)
+        roots = engine.place(np.full((600, 1), 0.9))
+        if run == "branch":
+            engine.branch(roots, [0.5, 0.8, 1.1, 1.4, 1.7], 2)
+        else:
+            engine.advance(roots, 1.5)
+        return engine.log.states.x
+
+    expected = log()
+    monkeypatch.setattr(machine, "LOG_ROWS", 7)
+    monkeypatch.setattr(machine, "BURST", 1e-6)
+    assert np.array_equal(log(), expected)
