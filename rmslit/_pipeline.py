@@ -77,15 +77,16 @@ def answer(question: Question[AnyPlan, Stats], options: Options) -> list[Estimat
 def _estimates(question: Question[AnyPlan, Stats], options: Options) -> list[Estimate]:
     store = Checkpoint(options.checkpoint, question.identity, options.seed, question.stats_type)
     target = options.rel_error
-    with Workers[Stats](options) as workers:
+    with Workers[Stats](options, question.compiled) as workers:
         meter = Meter(
             options.max_steps or question.default_steps,
             workers.tick,
             lambda stage: workers.bar.set_description_str(stage, False),
+            workers.share,
         )
         try:
             plan = _plan(question, target, store, meter)
-            workers.start(question.simulator(plan), plan.cost, question.compiled)
+            workers.start(question.simulator(plan), plan.cost)
             meter.announce("sampling")
             waves = Waves(plan, store, workers, meter)
             pool = functools.partial(question.pool, plan)

@@ -10,6 +10,8 @@ The loop of an SDE is no draft: the extra round of optimisation doubles its spee
 
 from __future__ import annotations
 
+from typing import Any
+
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.compiler_machinery import PassManager
@@ -47,5 +49,5 @@ class _DraftCompiler(Compiler):  # type: ignore[misc]
         return super().define_pipelines()
 
 
-DRAFT = INLINE | {"no_cpython_wrapper": True, "pipeline_class": _DraftCompiler}
+DRAFT: dict[str, Any] = INLINE | {"no_cpython_wrapper": True, "pipeline_class": _DraftCompiler}
 """The options for such a function."""

@@ -10,7 +10,7 @@ import numpy as np
 from .. import _checks
 from .._sample import log, log_sum
 from .._types import Floats, Ints, Numbers, Seed, States
-from . import layout, objects
+from . import layout, objects, parts
 from .layout import ELAPSED, STEPS, TAG, TIME, Rules
 from .machine import Machine, Outcome
 from .meter import Meter
@@ -340,7 +340,7 @@ class Engine:
             recycles=problem.recycles,
         )
         starts = self._drawn(particles)
-        return self._machine.run(starts, problem.thresholds, windows, rules, log, *limits)
+        return parts.run(self._machine, starts, problem.thresholds, windows, rules, log, *limits)
 
     def _stage(
         self,

@@ -102,8 +102,8 @@ class Machine:
                 if w.factor:
                     break
                 raise GaveUp(f"paths did not end within {limit / n:,.0f} steps each")
-        if program.guard.is_due():
-            self._show_the_guard(w, table)
+        stopped = slice(w.lanes, len(w.tags))  # The tags of the lanes lag behind their states.
+        self.show_the_guard(Particles(w.x[stopped], w.tags[stopped]), w.renew, table)
         rows = slice(w.bottom, w.bottom + (0 if w.factor else n))
         ends = self._particles(w.x[rows], w.tags[rows], table)
         ends.log_weight = particles.log_weight
@@ -140,16 +140,20 @@ class Machine:
         program.driver(data)(data, kernel.feed().address, False)
         return found
 
-    def _show_the_guard(self, w: Work, table: objects.Table | None) -> None:
-        """Hand over the highest state that this run has left in its rows, if it is wanted."""
-        guard, first = self.program.guard, w.lanes  # The tags of the lanes lag behind their states.
-        tags = w.tags[first:]
-        goes_on = (tags["age"] > 0) & ((tags["fate"] != layout.ENDED) | w.renew)
+    def show_the_guard(
+        self, particles: Particles, endless: bool, table: objects.Table | None = None
+    ) -> None:
+        """Hand over the highest of the states that a run has left, if it is wanted."""
+        guard, tags = self.program.guard, particles.tags
+        if not len(tags) or not guard.is_due():
+            return
+        goes_on = (tags["age"] > 0) & ((tags["fate"] != layout.ENDED) | endless)
         scores = np.where(goes_on, tags["score"], -math.inf)
         i = int(scores.argmax())
         if goes_on[i] and guard.wants(scores[i]):
-            x = copy.deepcopy(w.states[first + i])
-            guard.witness(x, self._t(tags["age"][i], tags["time"][i]))
+            x = particles.x[i : i + 1, : self.program.size]
+            state = copy.deepcopy((table.fetch(x) if table else x)[0])
+            guard.witness(state, self._t(tags["age"][i], tags["time"][i]))
 
     def _t(self, age: float, time: float) -> float:
         """Return a ``t`` to try the user's functions with: the model time, if that matters."""
@@ -188,7 +192,9 @@ class Machine:
         if rules.recycles:
             x0 = self.program.model.x0
             w.x[w.lanes] = table.add(x0) if table else x0
-        rungs = np.zeros((max(len(windows), 2), RUNG.itemsize // FLOAT_BYTES))  # An endless path tallies in two rows.
+        rungs = np.zeros(
+            (max(len(windows), 2), RUNG.itemsize // FLOAT_BYTES)
+        )  # An endless path tallies in two rows.
         rungs[: len(windows), : windows.shape[1]] = windows
         w.rungs, w.thresholds, w.sets = (
             rungs.view(RUNG)[:, 0],

@@ -3,7 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+T = TypeVar("T")
+Task: TypeAlias = "Callable[[Any, Any, Meter], object]"
+"""``task(subject, piece, meter)`` does one piece of some work. The subject is the same for all."""
+Crew: TypeAlias = Callable[[Task, object, Sequence[object], int], list[tuple[Any, int]]]
+"""``crew(task, subject, pieces, budget)`` returns the result of each piece, and its steps.
+
+The result is None if the piece overran the budget.
+"""
+PARTS = 16
+"""The most pieces that a pilot's work is cut into."""
 
 
 class GaveUp(RuntimeError):
@@ -21,7 +33,7 @@ class Meter:
     """Counts steps. Kernels report to it at least every tenth of a second.
 
     ``tick`` is told of each report, and may raise to cancel the work. ``announce`` is told
-    the name of each stage.
+    the name of each stage. The pilots have a ``crew``, with which they can `share` work.
     """
 
     def __init__(
@@ -29,8 +41,10 @@ class Meter:
         budget: int,
         tick: Callable[[int], None] | None = None,
         announce: Callable[[str], None] = lambda stage: None,
+        crew: Crew | None = None,
     ) -> None:
-        self.budget, self.tick, self.announce, self.steps = budget, tick, announce, 0
+        self.budget, self.tick, self.announce, self.crew = budget, tick, announce, crew
+        self.steps = 0
 
     @property
     def remaining(self) -> int:
@@ -39,7 +53,21 @@ class Meter:
 
     def part(self, steps: float) -> Meter:
         """Return a meter for at most ``steps`` of this budget."""
-        return Meter(int(min(steps, self.remaining)), self.spend, self.announce)
+        return Meter(int(min(steps, self.remaining)), self.spend, self.announce, self.crew)
+
+    def share(
+        self,
+        task: Callable[[Any, Any, Meter], T],
+        subject: object,
+        pieces: Sequence[object],
+        steps: float = math.inf,
+    ) -> list[T] | None:
+        """Return the results of the pieces, or None if one overran its equal part of ``steps``."""
+        assert self.crew is not None
+        done = self.crew(task, subject, pieces, int(min(steps, self.remaining) // len(pieces)))
+        self.spend(sum(spent for _, spent in done))
+        results = [result for result, _ in done]
+        return None if any(result is None for result in results) else results
 
     def spend(self, steps: int, *, exhausted: bool = False) -> None:
         """Record ``steps``; raise `OutOfSteps` if they overran the budget or it is exhausted."""

@@ -46,7 +46,10 @@ class Struct(ctypes.Structure):
     @classmethod
     def blank(cls) -> Self:
         """Return one of zeros, that starts on a cache line."""
-        return cls.from_buffer(aligned(math.ceil(ctypes.sizeof(cls) / FLOAT_BYTES)).data)
+        memory = aligned(math.ceil(ctypes.sizeof(cls) / FLOAT_BYTES)).data
+        made = cls.from_buffer(memory)
+        vars(made)["memory"] = memory
+        return made
 
     @property
     def address(self) -> int:
@@ -78,13 +81,17 @@ class _Array:
 
 
 class _Embedded:
-    """Shows an array that lies within the object."""
+    """Shows an array that lies within an object that `Struct.blank` has made."""
 
     def __init__(self, name: str) -> None:
-        self.field = f"{name}_items"
+        self.name, self.field = name, f"{name}_items"
 
     def __get__(self, owner: Struct, _: type) -> NDArray[Any]:
-        return np.asarray(getattr(owner, self.field))
+        items, field = np.asarray(getattr(owner, self.field)), getattr(type(owner), self.field)
+        # A view of the memory does not refer to the owner, which can therefore keep it.
+        view = np.frombuffer(owner.memory, items.dtype, len(items), field.offset)
+        vars(owner)[self.name] = view
+        return view
 
 
 def struct(cls: type[S]) -> type[S]:

@@ -1,28 +1,35 @@
-"""Where replicas run: in this thread, in threads, in processes or on the user's executor."""
+"""Where replicas and pilots run: here, in threads, in processes or on the user's executor."""
 
 from __future__ import annotations
 
 import concurrent.futures as futures
+import contextlib
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from typing import Generic, NamedTuple, TypeAlias
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import loky
 import numpy as np
 from tqdm import tqdm
 
 from .._engine import shipping
-from .._engine.meter import GaveUp, Meter, OutOfSteps
+from .._engine.meter import GaveUp, Meter, OutOfSteps, Task
 from .._sample import Replica, Stats
 from .options import Options
 
+T = TypeVar("T")
 Simulator: TypeAlias = Callable[[np.random.Generator, int, Meter], Replica[Stats]]
 """``simulate(rng, size, meter)`` runs one replica."""
 
 RUNAWAY, LEAST_RUNAWAY = 2000, 10**7
 """A replica that takes this many times its expected steps, and this many, will never end."""
+WORTH_SENDING = 0.02
+"""Pieces of a pilot go to the workers if the last ones took so many seconds together."""
+POLL = 0.2
+"""Seconds between looks at the workers, when Ctrl-C is served."""
 
 
 class Job(NamedTuple):
@@ -51,6 +58,17 @@ def _run(
         ) from None
 
 
+def _do(
+    task: Task, subject: object, piece: object, budget: int, tick: Callable[[int], None] | None
+) -> tuple[object, int, float]:
+    """Return the result of a piece, or None if it overran its budget; its steps; its seconds."""
+    subject = shipping.unpack(subject) if isinstance(subject, bytes) else subject
+    meter, start, result = Meter(budget, tick), time.perf_counter(), None
+    with contextlib.suppress(OutOfSteps):
+        result = task(subject, piece, meter)
+    return result, meter.steps, time.perf_counter() - start
+
+
 def usable_cores() -> int:
     """Return the cores that affinity and container limits leave to this process."""
     return loky.cpu_count() if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -59,10 +77,18 @@ def usable_cores() -> int:
 class Workers(Generic[Stats]):
     """Runs jobs and shows their progress. On leaving its ``with`` block, nothing runs on."""
 
-    def __init__(self, options: Options) -> None:
-        self.workers, self.executor, self.own = options.workers, options.executor, False
+    def __init__(self, options: Options, compiled: bool) -> None:
+        """Choose threads for a compiled model; processes, if asked, for one that holds the GIL."""
+        self.executor, self.own = options.executor, False
+        count = options.workers or (usable_cores() if compiled else 1)
+        if self.executor is None and count > 1:
+            pool = futures.ThreadPoolExecutor if compiled else loky.ProcessPoolExecutor
+            self.executor, self.own = pool(count), True
+        self.local = self.executor is None or isinstance(self.executor, futures.ThreadPoolExecutor)
+        self.seconds = 0.0
+        self.subject: tuple[object, object] = None, None
         self.cancelled, self.lock = threading.Event(), threading.Lock()
-        self.pending: dict[futures.Future[Replica[Stats] | None], int] = {}
+        self.pending: dict[futures.Future[Any], int] = {}
         self.bar = tqdm(
             unit=" steps",
             unit_scale=True,
@@ -80,21 +106,38 @@ class Workers(Generic[Stats]):
         with self.lock:
             self.bar.update(steps)
 
-    def start(self, simulate: Simulator[Stats], cost: float, compiled: bool) -> None:
-        """Choose threads for a compiled model; processes, if asked, for one that holds the GIL."""
-        self.cost = cost
-        count = self.workers or (usable_cores() if compiled else 1)
-        if self.executor is None and count > 1:
-            pool = futures.ThreadPoolExecutor if compiled else loky.ProcessPoolExecutor
-            self.executor, self.own = pool(count), True
-        self.local = self.executor is None or isinstance(self.executor, futures.ThreadPoolExecutor)
+    def start(self, simulate: Simulator[Stats], cost: float) -> None:
+        """Get ready for replicas that should take ``cost`` steps for each unit of size."""
+        self.simulate, self.cost = self._sendable(simulate), cost
+
+    def _sendable(self, value: T) -> T | bytes:
         try:
-            self.simulate = simulate if self.local else shipping.pack(simulate)
+            return value if self.local else shipping.pack(value)
         except Exception as error:
             raise TypeError(
                 f"the model cannot be sent to other processes ({error}); open files and "
                 "connections inside the step function, or leave out workers and executor"
             ) from error
+
+    def share(
+        self, task: Task, subject: object, pieces: Sequence[object], budget: int
+    ) -> list[tuple[Any, int]]:
+        """Be the `Crew` of the pilots. The clock decides where pieces run, and nothing else."""
+        tick = lambda steps: self.tick(0)  # The pilot's own meter moves the bar.
+        if self.executor is None or self.seconds < WORTH_SENDING:
+            done = [_do(task, subject, piece, budget, tick) for piece in pieces]
+        else:
+            if self.subject[0] is not subject:
+                self.subject = subject, self._sendable(subject)
+            for index, piece in enumerate(pieces):
+                job = task, self.subject[1], piece, budget, tick if self.local else None
+                self.pending[self.executor.submit(_do, *job)] = index
+            while futures.wait(self.pending, POLL).not_done:
+                self.tick(0)
+            finished, self.pending = self.pending, {}
+            done = [future.result() for future in finished]
+        self.seconds = sum(seconds for *_, seconds in done)
+        return [(result, steps) for result, steps, _ in done]
 
     def run(self, jobs: dict[int, Job]) -> Iterator[tuple[int, Replica[Stats]]]:
         """Yield the index and the replica of each job that finishes within its budget."""
@@ -107,7 +150,7 @@ class Workers(Generic[Stats]):
         for index, job in jobs.items():
             self.pending[self.executor.submit(_run, self.simulate, self.cost, job, tick)] = index
         while self.pending:
-            for future in futures.wait(self.pending, 0.2, futures.FIRST_COMPLETED).done:
+            for future in futures.wait(self.pending, POLL, futures.FIRST_COMPLETED).done:
                 replica, index = future.result(), self.pending.pop(future)
                 if replica:
                     self.tick(0 if self.local else replica.steps)

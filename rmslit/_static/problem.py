@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import SimulationError
-from .._engine.meter import Meter
+from .._engine.meter import PARTS, Meter
 from .._types import Floats, Numbers
 from ..methods.mixture import Mixture
 from .inputs import Inputs
@@ -78,6 +78,13 @@ class Limit:
         x = self.problem.inputs(z)
         if self.problem.batch:
             return self._call(x, forgive)
+        if self.meter.crew and 1 < len(x) < self.meter.remaining / 2:
+            pieces = [(rows, forgive) for rows in np.array_split(x, min(len(x), PARTS))]
+            return np.concatenate(self.meter.share(_piece, self.problem, pieces) or [])
+        return self.each(x, forgive)
+
+    def each(self, x: Floats, forgive: bool) -> Floats:
+        """Return the scores of some input vectors, one call at a time."""
         return np.concatenate([self._call(row, forgive) for row in x])
 
     def _call(self, x: Floats, forgive: bool) -> Floats:
@@ -100,6 +107,12 @@ class Limit:
             hint = "; input i is x[:, i]" if self.problem.batch else ""
             raise TypeError(f"the score must return {wanted}, not {result!r:.60}{hint}")
         return scores.astype(float).reshape(count)
+
+
+def _piece(problem: StaticProblem, piece: tuple[Floats, bool], meter: Meter) -> Floats:
+    x, forgive = piece
+    with np.errstate(all="ignore" if forgive else None):  # A worker has its own settings.
+        return Limit(problem, meter).each(x, forgive)
 
 
 def _text(x: Floats) -> str:

@@ -174,10 +174,10 @@ def static_probability(
     seed : int, SeedSequence or Generator, optional
         The same seed gives the same result, whatever ``workers`` or ``executor`` is.
     workers : int, optional
-        The number of processes that run replicas; by default, only this one. The pilots always
-        run in this one.
+        The number of processes that call the score; by default, only this one. With ``batch``,
+        the pilots run in this one.
     executor : concurrent.futures.Executor, optional
-        Where to run the replicas, in place of ``workers``.
+        Where to call the score, in place of ``workers``.
     max_steps : int, optional
         The most evaluations of the score, the pilots' included; by default, 30 million.
     checkpoint : path, optional

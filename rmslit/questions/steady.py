@@ -78,7 +78,7 @@ def steady_state(
         Threads; by default, one for each usable core. A model that cannot be compiled runs in
         this many processes, and by default in none.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Runs the replicas instead.
+        Runs the replicas, and the slow parts of the pilots, instead.
     max_steps : int, optional
         The budget of steps, pilots included. When it runs out, the result says so. The default
         is 5e10 for a compiled model (less with many ``substeps``), 2e9 for a batch step, and 1e8

@@ -15,9 +15,12 @@ import time
 import tracemalloc
 
 import pytest
+from scipy import stats
 
 import rmslit as rl
+from benchmarks import ordinary
 from rmslit import analytic
+from rmslit._running import workers
 from rmslit.testing import assert_agrees
 
 FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures"
@@ -253,3 +256,39 @@ def test_memory_does_not_grow_with_the_run(walk):
 
     ruin(walk)
     assert peak(1.5e8) < 1.5 * peak(3e7) < 1e8
+
+
+class Counting(concurrent.futures.ThreadPoolExecutor):
+    """Keeps the names of the functions that it is given."""
+
+    def __init__(self):
+        super().__init__(2)
+        self.names = set()
+
+    def submit(self, function, *args):
+        self.names.add(function.__name__)
+        return super().submit(function, *args)
+
+
+class Uncompiled:
+    def __call__(self, x, rng):
+        step(x, rng)
+
+
+SHARED = {
+    "python": lambda **options: ruin(rl.Chain(Uncompiled(), 1), rel_error=0.2, **options),
+    "search": lambda **options: ordinary.volatility().ask(seed=1, rel_error=0.2, **options),
+    "static": lambda **options: rl.static_probability(
+        sum, [stats.norm()] * 3, 7, seed=1, **options
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore:numba cannot compile")
+@pytest.mark.parametrize("name", SHARED)
+def test_pilots_use_the_workers_and_give_the_same_result(monkeypatch, name):
+    monkeypatch.setattr(workers, "WORTH_SENDING", 0)
+    with Counting() as threads:
+        estimate = SHARED[name](executor=threads)
+    assert "_do" in threads.names
+    assert estimate == SHARED[name](workers=1) == SHARED[name](workers=2)
