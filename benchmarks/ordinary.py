@@ -236,13 +236,33 @@ CASES = {
 }
 
 
+def _reflect(normal, x):
+    along = 0.0
+    for i in range(len(x)):
+        along += normal[i] * x[i]
+    for i in range(len(x)):
+        x[i] -= 2 * along * normal[i]
+
+
+def _plain_coordinate(unmix, x, i):
+    total = 0.0
+    for j in range(len(x)):
+        total += unmix[i, j] * x[j]
+    return np.rint(total * 2**30) / 2**30  # Whole numbers stay whole.
+
+
 def disguised(case: Case, extra: int = 0, a: float = 0.9, seed: int = 0) -> Case:
-    """Return a case with ``extra`` idle AR(``a``) coordinates, all rescaled and then rotated."""
+    """Return a case with ``extra`` idle AR(``a``) coordinates, all rescaled and then rotated.
+
+    The rotation is two reflections, which need no memory. The score may use two coordinates.
+    """
     model, *rest = case.ask.args
     own, rng = len(model.x0), np.random.default_rng(seed)
-    size = own + extra
-    into = stats.ortho_group.rvs(size, random_state=rng) * np.exp(rng.uniform(-2, 2, size))
-    out_of = np.ascontiguousarray(linalg.inv(into))
+    size, second = own + extra, min(1, own - 1)
+    scales = np.exp(rng.uniform(-2, 2, size))
+    u, v = (normal / np.linalg.norm(normal) for normal in rng.normal(size=(2, size)))
+    mix = (np.eye(size) - 2 * np.outer(v, v)) @ (np.eye(size) - 2 * np.outer(u, u)) * scales
+    unmix = np.ascontiguousarray(linalg.inv(mix))
     if isinstance(model, rl.SDE):
         drift, dt, kick = model.drift, model.dt, float(model.diffusion) * math.sqrt(model.dt)
 
@@ -254,17 +274,24 @@ def disguised(case: Case, extra: int = 0, a: float = 0.9, seed: int = 0) -> Case
         inner = model.step
 
     def step(x, rng):
-        y = out_of @ x
-        inner(y[:own], rng)
+        _reflect(v, x)
+        _reflect(u, x)
+        for i in range(size):
+            x[i] = np.rint(x[i] / scales[i] * 2**30) / 2**30
+        inner(x[:own], rng)
         for i in range(own, size):
-            _autoregress(y, i, a, rng)
-        x[:] = into @ y
+            _autoregress(x, i, a, rng)
+        for i in range(size):
+            x[i] *= scales[i]
+        _reflect(u, x)
+        _reflect(v, x)
 
     def seen(function):
-        rows = out_of[:own].copy()
-        return lambda x: function(np.round(rows @ x, 9))  # Whole numbers stay whole.
+        return lambda x: function(
+            (_plain_coordinate(unmix, x, 0), _plain_coordinate(unmix, x, second))
+        )
 
     keywords = {"score": lambda y: y[0]} | case.ask.keywords
     keywords |= {name: seen(keywords[name]) for name in ("score", "stop") if name in keywords}
-    chain = rl.Chain(step, into @ np.append(model.x0, np.zeros(extra)))
+    chain = rl.Chain(step, mix @ np.append(model.x0, np.zeros(extra)))
     return case._replace(ask=partial(case.ask.func, chain, *rest, **keywords))

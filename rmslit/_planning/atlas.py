@@ -98,11 +98,10 @@ class Atlas:
         """The cells whose value one step may well multiply."""
         return (self.value < self.risk) & (self.risk < RARE_LEAP * self.value)
 
-    @property
-    def leaping(self) -> float:
-        """Their part in the `cost`."""
+    def share(self, cells: Bools) -> float:
+        """Return the part of some cells in the `cost`."""
         shares = self.mass * self.risk
-        return float(shares @ self.leaps / (shares.sum() or 1))
+        return float(shares @ cells / (shares.sum() or 1))
 
     def mismatch(self, importance: Floats) -> float:
         """Return how many times the ideal variance an importance of the `states` would give.

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._engine.engine import Engine
 from .._engine.particles import Particles
-from .._types import Floats
+from .._types import Bools, Floats
 from .warm_up import WarmUp
 
 PAIRS, PAIRS_PER_COORDINATE = 8000, 200
@@ -19,6 +19,10 @@ PAIRS, PAIRS_PER_COORDINATE = 8000, 200
 CHAINS = 64
 LAGS_PER_MEMORY = 16
 """Slow motion is measured over this part of the memory, where it stands out from the noise."""
+FORGETFUL = 0.1
+"""A direction with less persistence than this is forgotten within a step."""
+HIGH, CLEAR = 0.05, 4.0
+"""This part of the scores counts as high. A direction must exceed chance by so many errors."""
 FLAT = 1e-10
 """A direction with less than this part of a coordinate's variance does not move at all."""
 
@@ -45,6 +49,8 @@ class Bulk:
     """Zero for a coordinate that is ignored because it never settles, and otherwise one."""
     fine: Motion
     coarse: Motion
+    next_scores: Floats
+    """The score a step after each of the `states`."""
     clocked: bool = False
     """Whether the last coordinate is a clock with a deadline. It is treated as the age is."""
 
@@ -60,6 +66,27 @@ class Bulk:
     def still(self) -> bool:
         """Whether some direction never moved."""
         return self.whiten.shape[1] < self.watched.sum()
+
+    def lasts(self, directions: Floats) -> Bools:
+        """Tell which directions of ``z`` are remembered from one step to the next."""
+        by_chance = 3 * math.sqrt(self.whiten.shape[1] / len(self.states))
+        return self.persistence(directions) > FORGETFUL + by_chance
+
+    def persistence(self, directions: Floats) -> Floats:
+        """Return how much of a displacement in each direction is left after a step."""
+        return np.linalg.norm(directions.T @ self.fine.gain, axis=1)
+
+    @property
+    def omen(self) -> Floats:
+        """The direction of ``z`` that comes before the highest scores, as a column; or none.
+
+        No linear forecast shows it if it widens the score's spread and leaves its mean alone.
+        """
+        high = self.next_scores > np.quantile(self.next_scores, 1 - HIGH)
+        _, _, z = regress(self.times(self.states)[:, None], self.z(self.states.x))  # Less a trend.
+        total = z[high].sum(axis=0)
+        stands_out = total @ total > high.sum() * (math.sqrt(len(total)) + CLEAR) ** 2
+        return (total / (np.linalg.norm(total) or 1))[:, None][:, : int(stands_out)]
 
     @functools.cached_property
     def unwhiten(self) -> Floats:
@@ -83,7 +110,7 @@ def observe(engine: Engine, warm: WarmUp | None, allowance: float) -> Bulk:
         watched[-1] = not clocked
         centre, whiten = whitening(before.x * watched)
         fine = _regress(1, (before.x - centre) @ whiten, (after.x - centre) @ whiten)
-        return Bulk(before, centre, whiten, watched, fine, fine, clocked)
+        return Bulk(before, centre, whiten, watched, fine, fine, after.score, clocked)
     lag = max(int(min(warm.memory / LAGS_PER_MEMORY, allowance / pairs - 1)), 1)
     chains, count = (
         engine.measured(warm.states.resample(CHAINS, engine.rng)),
@@ -98,7 +125,8 @@ def observe(engine: Engine, warm: WarmUp | None, allowance: float) -> Bulk:
     coarse = _regress(lag, np.vstack(list(paths[:, :-1])), np.vstack(list(paths[:, 1:])))
     after = engine.sample(states[np.arange(len(states))], 1, 1)
     states.tags["age"] = 0
-    return Bulk(states, centre, whiten, moving, _regress(1, z, (after.x - centre) @ whiten), coarse)
+    fine = _regress(1, z, (after.x - centre) @ whiten)
+    return Bulk(states, centre, whiten, moving, fine, coarse, after.score)
 
 
 def _from_the_start(engine: Engine, pairs: int, allowance: float) -> tuple[Particles, Particles]:

@@ -90,10 +90,8 @@ def grid(engine: Engine, bulk: Bulk, leads: Floats, coarseness: float) -> Grid:
     trend = regress(times[:, None], z)[0][0] * (horizon < math.inf or bulk.clocked)
     z = z - np.outer(times - times.mean(), trend)
     directions = _directions(bulk, z, leads)
-    # A direction that is forgotten within a step needs no cells: its persistence is near zero.
-    persistence = np.linalg.norm(directions.T @ bulk.fine.gain, axis=1)
-    spreads = (z @ directions).std(axis=0)
-    kept = (persistence > 0.1 + 3 * math.sqrt(z.shape[1] / len(z))) & (spreads > 1e-3)
+    persistence, spreads = bulk.persistence(directions), (z @ directions).std(axis=0)
+    kept = bulk.lasts(directions) & (spreads > 1e-3)  # What is forgotten at once needs no cells.
     directions, count = directions[:, kept], int(kept.sum())
     width = coarseness * WIDTHS[min(count + (z.shape[1] > AXES), AXES)]
     widths = width * spreads[kept] / np.minimum(2 * persistence[kept], 1)

@@ -53,6 +53,8 @@ ATTEMPTS, COARSER = 6, 1.5
 """Explorations with other cells, each so many times wider if the last were too many."""
 LEAPING, EXTRA, ROUGH_ERROR = 0.2, 1.7, 0.05
 """If leaps are this part of the cost, a run to this error does so much more work; a finer, less."""
+GREAT = 15
+"""A leap is great where the risk of a step is so many times the value."""
 ASSUMED = 0.6
 """The part of a forecast's planned variance that its ordinary replicas seldom exceed."""
 PROMISE = 30
@@ -94,7 +96,7 @@ def plan(
     fitted = importance if request.search and isinstance(importance, LearnedImportance) else None
     rough = chart.atlas.probability if chart and chart.atlas.rel_error < 1 else 0.0
     margin = 1.0
-    if chart and chart.atlas.leaping > LEAPING:
+    if chart and chart.atlas.share(chart.atlas.leaps) > LEAPING:
         margin += EXTRA * min(request.rel_error / ROUGH_ERROR, 1)
         if isinstance(fitted, Forecast):
             found = dataclasses.replace(found, assumed_variance=ASSUMED * margin * found.variance)
@@ -131,10 +133,15 @@ def _choose(
     good &= not wide or _leads(bulk, guess).shape[1] == 1
     if not insist and good:
         return None
-    if ahead < (FAIR if wide else enough) or (wide and _linear(engine, bulk, guess, states)):
+    if ahead < (FAIR if wide and _smooth(atlas) else enough) or (wide and _linear(engine, bulk, guess, states)):
         return guess
     engine.meter.announce("fitting an importance")
     return hinges.fit(atlas, _basis(bulk, chart), engine.rng)
+
+
+def _smooth(atlas: Atlas) -> bool:
+    """Tell whether the event needs no great leap, which a forecast and a pilot would both miss."""
+    return atlas.share(atlas.risk > GREAT * atlas.value) < LEAPING
 
 
 def _slowdown(problem: Problem) -> float:
@@ -157,7 +164,7 @@ def _levels(
     # Where the forecast uses directions that the cells leave out, the atlas gives poor levels.
     # Otherwise it gives fair ones for nothing, and a pilot's slightly better ones pay in long runs.
     ahead = isinstance(importance, Forecast)
-    blurred = ahead and chart.grid.bulk.whiten.shape[1] > AXES
+    blurred = ahead and chart.grid.bulk.whiten.shape[1] > AXES and _smooth(chart.atlas)
     precise = (ahead or importance is None) and request.rel_error < PRECISE
     if request.search and (blurred or precise):
         steps = math.inf if blurred else PILOT * chart.atlas.cost + LEAST_SEARCH
@@ -193,7 +200,8 @@ def _chart(
 
     Returns the chart, or None if nothing got to the rare set, and the states that were seen last.
     """
-    leads, coarseness, end = _leads(bulk, guess), 1.0, engine.steps + allowance
+    leads = bulk.omen if guess is None else _leads(bulk, guess)
+    coarseness, end = 1.0, engine.steps + allowance
     chart, used, seen = None, leads[:, :0], bulk.states
     for _ in range(ATTEMPTS):
         if (left := end - engine.steps) < LEAST_SEARCH:
@@ -213,7 +221,8 @@ def _chart(
         if not finished:
             coarseness *= COARSER
             continue
-        new = displaced[:, :1] if leads.shape[1] == AXES - 1 else displaced[:, : AXES - 1]
+        new = displaced[:, bulk.lasts(displaced)]
+        new = new[:, :1] if leads.shape[1] == AXES - 1 else new[:, : AXES - 1]
         new = new[:, np.linalg.norm(leads.T @ new, axis=0) < ALIGNED][:, :1]
         if bulk.whiten.shape[1] <= AXES or not new.size or _linear(engine, bulk, guess, seen):
             break
