@@ -21,7 +21,7 @@ from .._types import Bools, Floats, Ints
 
 LEAK = 1e-9
 """The chance that a hop is lost, which keeps the equations solvable if some cells are a trap."""
-LEAST_GAIN = 4
+SHORTFALL = 4
 """Splitting falls short of its ideal by about this factor, so a smaller gain is none."""
 RARE_LEAP = 50
 """A risk of so many times the value is one rare leap. A count of those is not very skewed."""
@@ -91,7 +91,7 @@ class Atlas:
     def common(self) -> bool:
         """Whether the best splitting would gain little over crude Monte Carlo."""
         plain = self.mass.sum() * (self.mass @ self.risk**2)
-        return bool(plain <= LEAST_GAIN * (self.mass @ self.risk) ** 2 or self.probability > 0.5)
+        return bool(plain <= SHORTFALL * (self.mass @ self.risk) ** 2 or self.probability > 0.5)
 
     @property
     def leaps(self) -> Bools:

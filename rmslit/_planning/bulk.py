@@ -49,8 +49,8 @@ class Bulk:
     """Zero for a coordinate that is ignored because it never settles, and otherwise one."""
     fine: Motion
     coarse: Motion
-    next_scores: Floats
-    """The score a step after each of the `states`."""
+    heralds: Particles
+    """The ordinary states that the highest scores came soon after, in order of those scores."""
     clocked: bool = False
     """Whether the last coordinate is a clock with a deadline. It is treated as the age is."""
 
@@ -82,11 +82,12 @@ class Bulk:
 
         No linear forecast shows it if it widens the score's spread and leaves its mean alone.
         """
-        high = self.next_scores > np.quantile(self.next_scores, 1 - HIGH)
-        _, _, z = regress(self.times(self.states)[:, None], self.z(self.states.x))  # Less a trend.
-        total = z[high].sum(axis=0)
-        stands_out = total @ total > high.sum() * (math.sqrt(len(total)) + CLEAR) ** 2
-        return (total / (np.linalg.norm(total) or 1))[:, None][:, : int(stands_out)]
+        trend, start, _ = regress(self.times(self.states)[:, None], self.z(self.states.x))
+        z = self.z(self.heralds.x) - self.times(self.heralds)[:, None] * trend - start
+        sums = [rows.sum(axis=0) / math.sqrt(len(rows) or 1) for rows in (z, z[: len(z) // 10])]
+        best = max(sums, key=lambda total: float(total @ total))
+        size = float(np.linalg.norm(best))
+        return best[:, None] / size if size > math.sqrt(len(best)) + CLEAR else z.T[:, :0]
 
     @functools.cached_property
     def unwhiten(self) -> Floats:
@@ -105,12 +106,12 @@ def observe(engine: Engine, warm: WarmUp | None, allowance: float) -> Bulk:
     pairs = min(PAIRS + PAIRS_PER_COORDINATE * width, 4 * engine.capacity, allowance / 2)
     pairs = max(pairs, 4 * CHAINS)
     if warm is None:
-        before, after = _from_the_start(engine, int(pairs), allowance)
+        before, after, heralds = _from_the_start(engine, int(pairs), allowance)
         watched, clocked = np.ones(width), engine.problem.deadline < math.inf
         watched[-1] = not clocked
         centre, whiten = whitening(before.x * watched)
         fine = _regress(1, (before.x - centre) @ whiten, (after.x - centre) @ whiten)
-        return Bulk(before, centre, whiten, watched, fine, fine, after.score, clocked)
+        return Bulk(before, centre, whiten, watched, fine, fine, heralds, clocked)
     lag = max(int(min(warm.memory / LAGS_PER_MEMORY, allowance / pairs - 1)), 1)
     chains, count = (
         engine.measured(warm.states.resample(CHAINS, engine.rng)),
@@ -126,24 +127,33 @@ def observe(engine: Engine, warm: WarmUp | None, allowance: float) -> Bulk:
     after = engine.sample(states[np.arange(len(states))], 1, 1)
     states.tags["age"] = 0
     fine = _regress(1, z, (after.x - centre) @ whiten)
-    return Bulk(states, centre, whiten, moving, fine, coarse, after.score)
+    return Bulk(states, centre, whiten, moving, fine, coarse, _heralds(states, after.score))
 
 
-def _from_the_start(engine: Engine, pairs: int, allowance: float) -> tuple[Particles, Particles]:
-    """Return states from all along some paths, and the same states a step later."""
+def _from_the_start(engine: Engine, pairs: int, allowance: float) -> tuple[Particles, ...]:
+    """Return states from all along some paths, the same states a step later, and the heralds."""
     start, length = engine.steps, 1
     alive, seen = engine.place(engine.start(max(pairs // 8, 16)).x), []
+    scores = []
     while len(alive) and engine.steps - start < allowance / 4:
         # Each state stands for the steps until the next. Hops grow as the paths do.
         seen.append((alive, length))
         ends = engine.hop(alive, np.full(len(alive), length))
+        scores.append(ends.score)
         alive = ends[~ends.ended]
         length = math.ceil(min(len(seen) ** 2 / 64, engine.problem.horizon / 32))
     weights = np.concatenate([np.full(len(batch), steps) for batch, steps in seen])
     chosen = engine.rng.choice(len(weights), pairs, p=weights / weights.sum())
-    before = Particles.join([batch for batch, _ in seen])[chosen]
-    before.tags["age"] *= engine.problem.horizon < math.inf
-    return before, engine.hop(before, np.ones(pairs, np.int64))
+    states = Particles.join([batch for batch, _ in seen])
+    states.tags["age"] *= engine.problem.horizon < math.inf
+    before, heralds = states[chosen], _heralds(states, np.concatenate(scores))
+    return before, engine.hop(before, np.ones(pairs, np.int64)), heralds
+
+
+def _heralds(states: Particles, later: Floats) -> Particles:
+    """Return the states whose ``later`` scores are high, from the highest down."""
+    count = np.count_nonzero(later > np.quantile(later, 1 - HIGH, method="lower"))
+    return states[np.argsort(-later, kind="stable")[:count]]
 
 
 def whitening(points: Floats) -> tuple[Floats, Floats]:

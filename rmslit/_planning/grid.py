@@ -109,10 +109,10 @@ def grid(engine: Engine, bulk: Bulk, leads: Floats, coarseness: float) -> Grid:
 
 def _directions(bulk: Bulk, z: Floats, leads: Floats) -> Floats:
     basis = np.eye(z.shape[1]) if z.shape[1] <= AXES else leads[:, : AXES - 1]
-    # Within their span, tell the slow directions from the fast, and from a clock.
-    gain = basis.T @ bulk.coarse.gain
+    # Within their span, tell the slow directions from the fast or alternating, and from a clock.
+    gain = basis.T @ bulk.coarse.gain @ basis
     spread = np.atleast_2d(np.cov(z @ basis, rowvar=False)) if basis.size else 0
-    return basis @ np.linalg.eigh(gain @ gain.T + 2 * spread)[1]
+    return basis @ np.linalg.eigh((gain + gain.T) / 2 + 3 * spread)[1]
 
 
 def _hops(bulk: Bulk, directions: Floats, widths: Floats, slab: float) -> Ints:

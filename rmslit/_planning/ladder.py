@@ -20,7 +20,7 @@ from ..methods import cycles
 from ..methods.scheme import Request, Scheme
 from ..methods.windows import FACTOR
 from . import design
-from .atlas import Atlas, totals
+from .atlas import SHORTFALL, Atlas, totals
 from .warm_up import CHAINS, WarmUp
 
 ORDINARY = 0.75
@@ -29,8 +29,6 @@ LEAPS, CAUTION = 3.0, 10.0
 """An atlas has seen few of the largest leaps. Their variance is taken to be so many times what it
 found, and the levels are placed for so many times, since too few particles is the worse error.
 """
-SHORTFALL = 4
-"""Splitting on a forecast is taken to cost at most so many times the least that is possible."""
 BLUR = 1.0
 """A fitted importance is a log chance. Within this distance in it, jumps of the rung are noise."""
 

@@ -133,7 +133,9 @@ def _choose(
     good &= not wide or _leads(bulk, guess).shape[1] == 1
     if not insist and good:
         return None
-    if ahead < (FAIR if wide and _smooth(atlas) else enough) or (wide and _linear(engine, bulk, guess, states)):
+    if ahead < (FAIR if wide and _smooth(atlas) else enough) or (
+        wide and _linear(engine, bulk, guess, states)
+    ):
         return guess
     engine.meter.announce("fitting an importance")
     return hinges.fit(atlas, _basis(bulk, chart), engine.rng)

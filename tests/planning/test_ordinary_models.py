@@ -43,9 +43,20 @@ def test_the_defaults_solve_it(name):
         disguised(ordinary.hidden_route(0.8, 5.2, 6.0), extra=6, seed=1),
         disguised(ordinary.volatility(0.95, 0.6, 30), extra=4, seed=2),
         disguised(ordinary.terminal_sum(30, 5.0), seed=3),
+        disguised(ordinary.volatility(), extra=2, seed=9),  # No mean shows the slow direction.
+        disguised(ordinary.terminal_sum(100, 5.0), extra=10, seed=19),  # Only the last score does.
+        disguised(ordinary.bursty_queue(2e-5, 0.08, 40), extra=2, seed=2),  # Plain paths burst.
         ordinary.second_well(8, 19, 36),  # The second well holds most of the mass.
     ],
-    ids=["hidden route", "volatility", "terminal sum", "deeper well"],
+    ids=[
+        "hidden route",
+        "volatility",
+        "terminal sum",
+        "spread",
+        "long sum",
+        "bursts",
+        "deeper well",
+    ],
 )
 def test_other_rates_and_coordinates(case):
     estimate = case.ask(seed=2, max_steps=case.budget)
