@@ -183,7 +183,7 @@ def _observe(w: Work, i: int) -> None:
     if returned & (not w.renew):  # This state belongs to the next cycle.
         tag.fate, tag.unseen = ENDED, False
         return
-    tag.failed = (tag.score <= w.floor) | (w.stop[i] != 0)
+    tag.failed = (tag.score <= w.floor) | (w.stops & (w.stop[i] != 0))
     if tag.failed | (tag.age >= w.horizon):
         tag.fate = ENDED
     if w.renew | (tag.fate != ENDED):

@@ -176,7 +176,7 @@ class Machine:
         w.lanes = self.program.lanes if rules.factor else max(min(self.program.lanes, n), 1)
         w.bottom, w.edge = w.lanes + len(windows), math.nextafter(rules.recurrence, math.inf)
         w.stride = NEVER if table else 2 ** math.ceil(math.log2(max(width / CHECKED_FLOATS, 1))) - 1
-        w.stops = self.program.stop is not None
+        w.stops = self.program.stop is not None and not rules.renew
         w.insiders = rules.renew or bool(particles.tags["inside"].any())
         w.plain = rules.factor > 0 and not (rules.every or w.stride or rules.recycles or w.insiders)
         w.first = w.active = w.clock = w.steps = w.pending = w.logged = 0

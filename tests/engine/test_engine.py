@@ -100,6 +100,13 @@ def test_ams_keeps_only_the_records_above_its_level():
     assert run.probability > 0 and engine.log.size < 100 * 100 < engine.steps / 50
 
 
+def test_a_path_goes_on_where_a_trial_would_stop(pattern):
+    engine = rl.Engine(rl.Problem.hitting(pattern, None, 9, stop=lambda x: x[0] < 0), seed=0)
+    path = engine.path(30)
+    assert path[:, 1].tolist() == list(range(31))
+    assert np.array_equal(engine.series(engine.start(), 30)[1][0], path[1:, 0])
+
+
 def test_series_and_path_agree(ou):
     path = rl.Engine(rl.Problem.cycles(ou, 1), seed=3).path(500)
     engine = rl.Engine(rl.Problem.cycles(ou, 1), seed=3)
