@@ -135,7 +135,7 @@ class Guard:
         self.seen = [Seen(model.x0)]
         self._highest = -math.inf
         self._misses = self._wait = 0
-        self._born, self._spent = time.perf_counter(), 0.0
+        self._born, self._spent, self._last = time.perf_counter(), 0.0, math.inf
         self._warned = False
 
     @property
@@ -276,7 +276,9 @@ class Guard:
         found = {f: self._compare(f, x, age, rng) for f in self.movers}
         after = self._next(x, rng)
         found |= {f: self._compare(f, after, age + 1, rng) for f in self.meters}
-        self._spent += time.perf_counter() - start
+        seconds = time.perf_counter() - start
+        self._spent += min(seconds, self._last)  # One pause of the process must not end the watch.
+        self._last = seconds
         return {f: difference for f, difference in found.items() if difference}, after
 
     @np.errstate(all="ignore")

@@ -23,8 +23,8 @@ VARIANCE_PER_E_FOLD = 5
 """More than a good importance adds to a root's squared relative error, per factor e of rarity."""
 LEAST_IDEAL = 0.05
 """A smaller predicted variance of a replica is no yardstick for the measured one."""
-VALIDATED = 4000
-"""The cycles whose origins quantile validation compares."""
+VALIDATED = 10_000
+"""The cycles whose origins quantile validation compares: enough to see a gap of a tenth."""
 PATH_RUNS = 200
 """Paths of one run share their beginnings, so they are drawn from up to this many runs."""
 

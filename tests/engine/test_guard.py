@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import types
 import warnings
@@ -15,6 +16,7 @@ from scipy import special, stats
 
 import rmslit as rl
 from rmslit import analytic
+from rmslit._engine import guard
 from rmslit.testing import assert_agrees
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -221,6 +223,17 @@ def test_a_difference_in_rare_states_alone_is_an_error(method):
     with pytest.raises(rl.SimulationError, match="step is not the same") as failure:
         rl.hitting_probability(rl.Chain(step, 1), 0, 26, method=method, seed=1)
     assert failure.value.state[0] >= 19
+
+
+def test_a_pause_of_the_process_does_not_end_the_watch(monkeypatch):
+    def step(x, rng):
+        x[0] += rng.standard_normal()
+
+    watch = program(step).guard
+    clock = itertools.chain([watch._born], itertools.repeat(watch._born + 5))
+    monkeypatch.setattr(guard, "time", types.SimpleNamespace(perf_counter=lambda: next(clock)))
+    watch._differences(np.zeros(1), 0, np.random.default_rng(1))
+    assert watch.has_time
 
 
 def test_an_error_that_numba_would_hide_is_said():

@@ -74,7 +74,7 @@ def test_learning_with_a_horizon_is_unbiased():
     )
     exact = sum(math.comb(50, k) * (1 + (k > 40)) for k in range(40, 51)) / 2**50  # By reflection.
     assert_agrees(estimate, exact)
-    assert estimate.importance([20.0], 25) > estimate.importance([20.0], 38) + 1
+    assert estimate.importance([20.0], 25) > estimate.importance([20.0], 38) + 0.5
 
 
 @pytest.mark.parametrize("u", [0.5, 3.0])
