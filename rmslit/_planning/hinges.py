@@ -22,6 +22,8 @@ CALM = 0.04
 
 Fewer particles then wait in a well that lies on the way.
 """
+STORMY = 10.0
+"""Where one step may multiply the value, the fit rises as far as this multiple of it."""
 HOPELESS = 3.0
 """A dead end counts as so many factors of e below the start, lest it rule the fit."""
 
@@ -37,7 +39,7 @@ def fit(atlas: Atlas, basis: Floats, rng: np.random.Generator) -> LearnedImporta
     rows = rng.choice(len(flux), POINTS, p=emphasis / emphasis.sum())
     states, floor = atlas.states[rows], atlas.reward * math.exp(-HOPELESS)
     risks = atlas.risk[atlas.cells[rows]]
-    worth = np.clip(risks, CALM * values[rows], values[rows])
+    worth = np.clip(risks, CALM * values[rows], STORMY * values[rows])
     targets = np.log(np.maximum(worth, floor))
     inputs = np.column_stack([states.x @ basis, states.age])
     centre, whiten = whitening(inputs)

@@ -86,7 +86,7 @@ def plan(
     meter.announce("exploring")
     bulk = observe(engine, warm, allowance / 4 * request.effort)
     guess = forecast(problem, bulk)
-    chart, seen = _chart(engine, bulk, guess, allowance)
+    chart, seen = _chart(engine, bulk, guess, allowance, request.rel_error)
     importance = problem.program.sources.importance
     if request.search:
         importance = _choose(engine, bulk, guess, chart, seen, request.insist)
@@ -196,7 +196,7 @@ def _arrives(engine: Engine, found: SplittingPlan, atlas: Atlas) -> bool:
 
 
 def _chart(
-    engine: Engine, bulk: Bulk, guess: Forecast | None, allowance: float
+    engine: Engine, bulk: Bulk, guess: Forecast | None, allowance: float, target: float
 ) -> tuple[Chart | None, Particles]:
     """Explore, with wider cells or other directions until they suit.
 
@@ -210,7 +210,7 @@ def _chart(
             break
         cells, finished = grid(engine, bulk, leads, coarseness), True
         try:
-            atlas = explore(engine, cells, left / 2)
+            atlas = explore(engine, cells, left / 2, target)
         except TooFine as stopped:
             atlas, finished = stopped.atlas, False
         except (SimulationError, OutOfSteps):  # The model may fail far from the way to the event.
