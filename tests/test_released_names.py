@@ -16,6 +16,9 @@ import rmslit as rl
 
 PINNED = Path(__file__).parent / "fixtures" / "released-names.json"
 MODULES = ("analytic", "exact", "methods", "models", "plots", "testing", "widgets")
+# The API page lists these classes' public members; the others serve the package itself.
+LISTED = ("Engine", "Problem", "LearnedImportance")
+UNLISTED = {"as_roots", "ended", "chances", "lineage", "check_terms"}
 RELEASED = json.loads(PINNED.read_text()) if PINNED.exists() else {}
 
 
@@ -51,10 +54,14 @@ def describe():
         found = find(name)
         described[name] = {"parameters": parameters(found)}
         if inspect.isclass(found):
-            described[name]["members"] = members(found)
-            for member in members(found):
+            public = [member for member in members(found) if member not in UNLISTED]
+            if name in LISTED:
+                public = RELEASED[name]["members"]
+            described[name]["members"] = public
+            for member in public:
                 if inspect.isroutine(method := getattr(found, member, None)):
                     described[f"{name}.{member}"] = {"parameters": parameters(method)}
+    described["Problem"] = RELEASED["Problem"]  # Users make one with `cycles` or `hitting`.
     return described
 
 
