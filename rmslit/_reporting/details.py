@@ -24,7 +24,7 @@ VARIANCE_PER_E_FOLD = 5
 LEAST_IDEAL = 0.05
 """A smaller predicted variance of a replica is no yardstick for the measured one."""
 VALIDATED = 10_000
-"""The cycles whose origins quantile validation compares: enough to see a gap of a tenth."""
+"""The cycles whose origins quantile validation compares: enough to measure a gap to 0.03."""
 PATH_RUNS = 200
 """Paths of one run share their beginnings, so they are drawn from up to this many runs."""
 

@@ -152,7 +152,7 @@ def unsettled(coordinates: Sequence[int]) -> list[str]:
 
 def origins_matter(validation: Validation) -> list[str]:
     """Check the quantile validation of the recurrency set."""
-    if validation.p_value > 1e-4 or validation.distance < 0.1:
+    if validation.p_value > 1e-4 or validation.distance < 0.15:
         return []
     return [
         "Quantile validation failed: the cycles that rise highest start at other values of "

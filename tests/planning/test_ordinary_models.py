@@ -64,6 +64,12 @@ def test_other_rates_and_coordinates(case):
     assert_agrees(estimate, case.exact())
 
 
+def test_long_leaps_are_explored_for_as_long_as_the_target_justifies():
+    ask = CASES["Two channels"].ask
+    rough, fine = (ask(rel_error=error, max_steps=2e7, seed=3) for error in (0.2, 0.05))
+    assert fine.search_steps > 2 * rough.search_steps
+
+
 def test_hundreds_of_coordinates():
     def step(x, rng):
         x[0] = 0.5 * x[0] + 0.5 * x[150]
