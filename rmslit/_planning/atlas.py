@@ -18,6 +18,7 @@ from scipy.sparse.linalg import splu
 
 from .._engine.particles import Particles
 from .._types import Bools, Floats, Ints
+from ..learned import LearnedImportance
 
 LEAK = 1e-9
 """The chance that a hop is lost, which keeps the equations solvable if some cells are a trap."""
@@ -25,6 +26,10 @@ SHORTFALL = 4
 """Splitting falls short of its ideal by about this factor, so a smaller gain is none."""
 RARE_LEAP = 50
 """A risk of so many times the value is one rare leap. A count of those is not very skewed."""
+GREAT = 15
+"""A leap is great where the risk of a step is so many times the value."""
+LEAPING = 0.2
+"""Leaps matter if they are this part of the cost."""
 ENDED = -1
 """The cell of a path that is over."""
 
@@ -97,6 +102,15 @@ class Atlas:
     def leaps(self) -> Bools:
         """The cells whose value one step may well multiply."""
         return (self.value < self.risk) & (self.risk < RARE_LEAP * self.value)
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the event needs no great leap, which a forecast and a pilot would both miss."""
+        return self.share(self.risk > GREAT * self.value) < LEAPING
+
+    def judge(self, importance: LearnedImportance) -> float:
+        """Return the `mismatch` of a forecast or a fit."""
+        return self.mismatch(importance(self.states.x, self.states.age))
 
     def share(self, cells: Bools) -> float:
         """Return the part of some cells in the `cost`."""

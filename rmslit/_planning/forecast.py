@@ -3,7 +3,8 @@
 From a state, forecast the score some steps ahead, and divide its distance from the threshold by
 the error of that forecast. The importance is the best of these over all lead times. It is close
 to ideal if the model is linear with normal noise, however many coordinates it has. It knows
-nothing of a second route, or of behaviour that ordinary paths do not show.
+nothing of behaviour that ordinary paths do not show, nor of a second route unless it is given the
+`faces` of the rare set.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import numpy as np
 from .._engine.problem import Problem
 from .._types import Floats
 from ..learned import UNITS, Forecast
-from .bulk import Bulk, Motion, regress
+from .bulk import AXES, Bulk, Motion, regress
 
 LINEAR = 0.5
 """The least part of the score's variance that a linear function of the state must explain."""
@@ -25,6 +26,8 @@ GROWTH, LONGEST = 1.04, 4096
 """Lead times grow by this factor, or by one lag, up to so many lags."""
 PHASES = 4
 """The lead times within each coarse lag."""
+CANDIDATES = 800
+"""The most forecasts that the planes of an importance are chosen from."""
 LEAP = 0.5
 """The next step's variance counts so much extra: a state that may leap needs more copies than its
 chance alone suggests, since variance goes with the square of what is gained.
@@ -40,15 +43,40 @@ def forecast(problem: Problem, bulk: Bulk) -> Forecast | None:
     if not residuals.var() < (1 - LINEAR) * score.var():
         return None
     now = np.concatenate([[0, intercept - problem.thresholds[-1], residuals.var(), 0], slope])
-    lag = bulk.coarse.lag
-    short = _ahead(now[None], bulk.fine, _counts(lag))
+    return _best_planes(problem, bulk, _all_leads(now, bulk))
+
+
+def of_faces(problem: Problem, bulk: Bulk, normals: Floats, distances: Floats) -> Forecast | None:
+    """Return the importance for a rare set that lies beyond any of some planes in ``z``."""
+    nows = np.column_stack([np.outer(distances, [0, -1, 0, 0]), normals])
+    rows = np.vstack([_all_leads(now, bulk) for now in nows])
+    spaced = np.unique(np.linspace(0, len(rows) - 1, CANDIDATES, dtype=int))
+    return _best_planes(problem, bulk, rows[spaced])
+
+
+def main_directions(bulk: Bulk, guess: Forecast | None) -> Floats:
+    """Return the one or two directions of ``z`` that the forecast depends on most."""
+    if guess is None:
+        return np.zeros((bulk.whiten.shape[1], 0))
+    slopes = bulk.unwhiten @ guess.args[0][:-1]
+    directions, sizes, _ = np.linalg.svd(slopes / np.sqrt(1 + np.sum(slopes**2, axis=0)), False)
+    return directions[:, sizes > 0.15 * sizes[0]][:, : AXES - 1]
+
+
+def _all_leads(now: Floats, bulk: Bulk) -> Floats:
+    """Return the forecasts of one linear function for all lead times, as `_ahead` does."""
+    short = _ahead(now[None], bulk.fine, _counts(bulk.coarse.lag))
     phases = short[np.unique(np.linspace(0, len(short) - 1, PHASES + 1, dtype=int)[1:])]
-    rows = np.vstack([now, short, _ahead(phases, bulk.coarse, _counts(LONGEST))])
+    return np.vstack([now, short, _ahead(phases, bulk.coarse, _counts(LONGEST))])
+
+
+def _best_planes(problem: Problem, bulk: Bulk, rows: Floats) -> Forecast | None:
+    """Return the importance that has the best of some forecasts, or None if none looks ahead."""
     (lead, gap, variance, first), slopes = rows.T[:4], rows[:, 4:]
     spread = np.linalg.norm(slopes, axis=1)
     error = np.sqrt(np.maximum(variance + LEAP * first, (SHARPEST * spread) ** 2))
     useful = (spread > FORGOTTEN * error) & (lead <= problem.horizon)
-    if not useful[1:].any():
+    if not useful[lead > 0].any():
         return None
     slopes, gap = slopes[useful] / error[useful, None], gap[useful] / error[useful]
     gap += LASTING * np.log(np.maximum(lead[useful], 1))

@@ -10,10 +10,8 @@ import numpy as np
 from .._engine.engine import Engine
 from .._engine.particles import Particles
 from .._types import Floats, Ints
-from .bulk import Bulk, regress
+from .bulk import AXES, Bulk, regress
 
-AXES = 3
-"""The most directions that cells are cut along. More would need too many cells."""
 WIDTHS = (0.0, 0.3, 0.6, 1.0)
 """The width of a cell, in ordinary standard deviations, for each number of directions."""
 SLABS = 16
@@ -93,7 +91,7 @@ def grid(engine: Engine, bulk: Bulk, leads: Floats, coarseness: float) -> Grid:
     persistence, spreads = bulk.persistence(directions), (z @ directions).std(axis=0)
     kept = bulk.lasts(directions) & (spreads > 1e-3)  # What is forgotten at once needs no cells.
     directions, count = directions[:, kept], int(kept.sum())
-    width = coarseness * WIDTHS[min(count + (z.shape[1] > AXES), AXES)]
+    width = coarseness * WIDTHS[min(count + bulk.wide, AXES)]
     widths = width * spreads[kept] / np.minimum(2 * persistence[kept], 1)
     # If the forecast had nothing to say, the cells must show all of the score that they can.
     known = np.eye(z.shape[1]) if leads.size else directions
@@ -108,7 +106,7 @@ def grid(engine: Engine, bulk: Bulk, leads: Floats, coarseness: float) -> Grid:
 
 
 def _directions(bulk: Bulk, z: Floats, leads: Floats) -> Floats:
-    basis = np.eye(z.shape[1]) if z.shape[1] <= AXES else leads[:, : AXES - 1]
+    basis = leads[:, : AXES - 1] if bulk.wide else np.eye(z.shape[1])
     # Within their span, tell the slow directions from the fast or alternating, and from a clock.
     gain = basis.T @ bulk.coarse.gain @ basis
     spread = np.atleast_2d(np.cov(z @ basis, rowvar=False)) if basis.size else 0

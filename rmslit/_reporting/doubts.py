@@ -117,7 +117,7 @@ def slow_mixing(variance_ratio: float, length: Mean | None) -> list[str]:
 def route_missed(mean: Mean, rough: float, mismatch: float) -> list[str]:
     """Check the estimate, and a fitted importance, against the independent view of exploration."""
     if rough and mean.log_value < math.log(rough / MISSED):
-        sign = f"put the probability near {rough:.0e}, far above this estimate"
+        sign = f"put the probability at {rough:.0e} or more, far above this estimate"
     elif mismatch > MISSED:
         sign = "found promising states that the fitted importance rates low"
     else:

@@ -1,0 +1,100 @@
+"""Explore with one grid after another, until the cells lie along the directions that matter."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import SimulationError
+from .._engine.engine import Engine
+from .._engine.meter import OutOfSteps
+from .._engine.particles import Particles
+from .._types import Floats
+from ..learned import Forecast
+from .atlas import Atlas
+from .bulk import AXES, Bulk
+from .exploration import TooFine, explore
+from .forecast import main_directions
+from .grid import Grid, grid
+
+LEAST_SEARCH = 1e5
+"""Exploration needs so many steps to be of use."""
+ATTEMPTS, COARSER = 6, 1.5
+"""Explorations with other cells, each so many times wider if the last were too many."""
+ALIGNED = 0.95
+"""The cosine above which a direction counts as one of those that cells are cut along."""
+DISPLACED = 2.5
+"""A direction matters if its mean square on the way to the event is so many times the usual."""
+
+
+class Chart(NamedTuple):
+    """An atlas, its cells, and the directions of ``z`` that an importance should depend on."""
+
+    atlas: Atlas
+    grid: Grid
+    directions: Floats
+
+
+def make(
+    engine: Engine, bulk: Bulk, guess: Forecast | None, allowance: float, target: float
+) -> tuple[Chart | None, Particles]:
+    """Explore, with wider cells or other directions until they suit.
+
+    Returns the chart, or None if nothing got to the rare set, and the states that were seen last.
+    """
+    leads = bulk.omen if guess is None else main_directions(bulk, guess)
+    coarseness, end = 1.0, engine.steps + allowance
+    chart, used, seen = None, leads[:, :0], bulk.states
+    for _ in range(ATTEMPTS):
+        if (left := end - engine.steps) < LEAST_SEARCH:
+            break
+        cells, finished = grid(engine, bulk, leads, coarseness), True
+        try:
+            atlas = explore(engine, cells, left / 2, target)
+        except TooFine as stopped:
+            atlas, finished = stopped.atlas, False
+        except (SimulationError, OutOfSteps):  # The model may fail far from the way to the event.
+            break
+        displaced, seen = _displaced(atlas, cells), atlas.states
+        if atlas.probability and (finished or chart is None):
+            # A route that an earlier grid found keeps its direction in the fit.
+            used = _spanning(np.hstack([displaced, cells.directions, used]))
+            chart = Chart(atlas, cells, used)
+        if not finished:
+            coarseness *= COARSER
+            continue
+        new = displaced[:, bulk.lasts(displaced)]
+        new = new[:, :1] if leads.shape[1] == AXES - 1 else new[:, : AXES - 1]
+        new = new[:, np.linalg.norm(leads.T @ new, axis=0) < ALIGNED][:, :1]
+        if not bulk.wide or not new.size or (guess and bulk.is_linear(engine, seen)):
+            break
+        leads = _spanning(np.hstack([new, leads]))[:, : AXES - 1]
+    return chart, seen
+
+
+def _spanning(directions: Floats) -> Floats:
+    """Return orthonormal directions, leaving out each that nearly lies among those before it."""
+    kept = directions[:, :0]
+    for direction in directions.T:
+        rest = direction - kept @ (kept.T @ direction)
+        if (size := np.linalg.norm(rest)) > math.sqrt(1 - ALIGNED**2):
+            kept = np.column_stack([kept, rest / size])
+    return kept[:, : 2 * AXES]
+
+
+def _displaced(atlas: Atlas, cells: Grid) -> Floats:
+    """Return the directions in which states on the way to the event are far from ordinary."""
+    states = atlas.states
+    if atlas.probability:
+        values, average = atlas.value[atlas.cells], atlas.mass @ atlas.value / atlas.mass.sum()
+        weights = np.sqrt(atlas.weights * values) * (values >= min(10 * average, values.max()))
+    else:
+        weights = 1.0 * (states.score >= np.quantile(states.score, 0.95))
+    z = cells.centred(states)
+    squares, directions = np.linalg.eigh((z.T * weights) @ z / weights.sum())
+    # Among many directions, some stand out by chance, and exploration spreads along them all.
+    chance = (1 + math.sqrt(z.shape[1] * np.sum(weights**2)) / weights.sum()) ** 2
+    usual = max(chance, np.median(squares)) if len(squares) > AXES else 1
+    return directions[:, squares > DISPLACED * usual][:, ::-1][:, : AXES + 1]
