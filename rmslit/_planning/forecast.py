@@ -28,6 +28,8 @@ PHASES = 4
 """The lead times within each coarse lag."""
 CANDIDATES = 800
 """The most forecasts that the planes of an importance are chosen from."""
+LOWER = (1.0, 0.85, 0.65, 0.4)
+"""Several thresholds are served by forecasts for these parts of the way to the highest."""
 LEAP = 0.5
 """The next step's variance counts so much extra: a state that may leap needs more copies than its
 chance alone suggests, since variance goes with the square of what is gained.
@@ -49,9 +51,7 @@ def forecast(problem: Problem, bulk: Bulk) -> Forecast | None:
 def of_faces(problem: Problem, bulk: Bulk, normals: Floats, distances: Floats) -> Forecast | None:
     """Return the importance for a rare set that lies beyond any of some planes in ``z``."""
     nows = np.column_stack([np.outer(distances, [0, -1, 0, 0]), normals])
-    rows = np.vstack([_all_leads(now, bulk) for now in nows])
-    spaced = np.unique(np.linspace(0, len(rows) - 1, CANDIDATES, dtype=int))
-    return _best_planes(problem, bulk, rows[spaced])
+    return _best_planes(problem, bulk, np.vstack([_all_leads(now, bulk) for now in nows]))
 
 
 def main_directions(bulk: Bulk, guess: Forecast | None) -> Floats:
@@ -72,6 +72,9 @@ def _all_leads(now: Floats, bulk: Bulk) -> Floats:
 
 def _best_planes(problem: Problem, bulk: Bulk, rows: Floats) -> Forecast | None:
     """Return the importance that has the best of some forecasts, or None if none looks ahead."""
+    if len(problem.thresholds) > 1:
+        rows = np.vstack([_lowered(rows, part) for part in LOWER])
+    rows = rows[np.unique(np.linspace(0, len(rows) - 1, CANDIDATES, dtype=int))]
     (lead, gap, variance, first), slopes = rows.T[:4], rows[:, 4:]
     spread = np.linalg.norm(slopes, axis=1)
     error = np.sqrt(np.maximum(variance + LEAP * first, (SHARPEST * spread) ** 2))
@@ -84,6 +87,18 @@ def _best_planes(problem: Problem, bulk: Bulk, rows: Floats) -> Forecast | None:
     weights = bulk.whiten @ slopes[chosen].T
     latest = np.minimum(problem.horizon - lead[useful][chosen], np.finfo(float).max)
     return Forecast(np.vstack([weights, gap[chosen] - bulk.centre @ weights]), latest)
+
+
+def _lowered(rows: Floats, part: float) -> Floats:
+    """Return forecasts that serve a threshold this ``part`` of the way to the highest.
+
+    A state that is about to peak there is worth as much as one on its way to the top. It comes
+    out so if only that part of each forecast is believed, and the rest counts as error.
+    """
+    lowered = rows.copy()
+    lowered[:, 2] += (1 - part**2) * np.sum(rows[:, 4:] ** 2, axis=1)
+    lowered[:, 4:] *= part
+    return lowered
 
 
 def _counts(most: int) -> list[int]:

@@ -33,8 +33,6 @@ CAUTION, SMALLEST_WAVE = 0.8, 1 / 16
 """A wave does this part of the work that seems to be missing, and this part of the work so far."""
 OUTLIERS = 3
 """The largest replicas, which have no say in the work that a margin calls for."""
-MOST_ASSUMED = 16
-"""A plan that assumes more than so many times the measured variance was misled by its pilot."""
 OVERRUN = 8
 """Each replica of a wave has a share of the budget that is this many times its expected cost."""
 
@@ -111,8 +109,7 @@ class Waves(Generic[Stats]):
         error = max(trusted_mean(self.plan, sample, j).rel_error for j in probabilities)
         ordinary = max(_ordinary_variance(sample, j) for j in probabilities)
         total = sample.sizes.sum()
-        assumed = min(self.plan.assumed_variance / total, MOST_ASSUMED * error**2)
-        cautious = max(self.plan.margin * ordinary, assumed)
+        cautious = max(self.plan.margin * ordinary, self.plan.assumed_variance / total)
         shortfall = max(error**2, cautious) / target**2 - 1
         if shortfall <= 0:
             return 0
