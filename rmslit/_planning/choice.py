@@ -1,7 +1,7 @@
 """Choose the simplest importance that is good enough: the score, a forecast, or else a fit.
 
-An atlas judges them. Its cells leave out directions of a wide state, and then flatter the score
-and wrong a forecast, so there a forecast is taken whenever the model is seen to be linear.
+An atlas judges them. Coarse cells flatter the score and wrong a forecast, so with those a forecast
+is taken whenever the model is seen to be linear.
 """
 
 from __future__ import annotations
@@ -47,12 +47,14 @@ def choose(
     if chart is None:
         if guess and bulk.is_linear(engine, seen):
             return guess if insist or not one_way else None
-        return _by_faces(engine, bulk, seen)
+        return _by_faces(engine, bulk, seen) if bulk.wide else None
     atlas = chart.atlas
     if atlas.common:
         return None
-    linear = bulk.wide and guess and bulk.is_linear(engine, atlas.states)
-    if not linear and (several := _by_faces(engine, bulk, atlas.states)):
+    coarse = chart.grid.coarse
+    linear = coarse and guess and bulk.is_linear(engine, atlas.states)
+    linear = linear and (bulk.wide or bulk.stays_linear(engine, atlas.states))
+    if coarse and not linear and (several := _by_faces(engine, bulk, atlas.states)):
         return several
     plain = math.inf if insist else atlas.mismatch(atlas.states.score)
     ahead = atlas.judge(guess) if guess else math.inf
@@ -72,10 +74,10 @@ def choose(
 
 
 def _by_faces(engine: Engine, bulk: Bulk, seen: Particles) -> Forecast | None:
-    """Return a forecast of each face of the rare set, if the state is wide and the step linear."""
+    """Return a forecast of each face of the rare set, if the model can go anywhere."""
     whole = np.all(seen.x == np.rint(seen.x), axis=0) & (bulk.spread * bulk.watched > 0)
     explored = seen is not bulk.states
-    if not bulk.wide or whole.any() or not explored or not bulk.stays_linear(engine, seen):
+    if whole.any() or not explored or not bulk.stays_linear(engine, seen):
         return None
     found = faces(engine, bulk, seen)
     return found and forecast.of_faces(engine.problem, bulk, *found)

@@ -39,6 +39,11 @@ class Grid:
     hops: Ints
     """The lengths of hop in which a state moves about one cell, along one direction or another."""
 
+    @property
+    def coarse(self) -> bool:
+        """Whether the cells leave out directions, or lump times together along several."""
+        return self.bulk.wide or (self.slab < math.inf and self.directions.shape[1] > 1)
+
     def centred(self, particles: Particles) -> Floats:
         """Return the coordinates ``z``, less their trend."""
         ages = self.bulk.times(particles) - self.bulk.times(self.bulk.states).mean()

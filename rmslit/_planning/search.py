@@ -44,7 +44,7 @@ EXTRA, ROUGH_ERROR = 1.7, 0.05
 ASSUMED = 0.6
 """The part of a forecast's planned variance that its ordinary replicas seldom exceed."""
 OVERSTATED = 30
-"""Cells that do not lie along the faces of the rare set may overstate its chance so many times."""
+"""Cells that lump times together, or the faces of the rare set, may overstate its chance so much."""
 PROMISE = 30
 """Levels from an atlas are dropped if they find so many times less than it did."""
 
@@ -70,7 +70,8 @@ def plan(
     found = _levels(SharedEngine(problem, rng, meter), request, warm, chart, piloted)
     fitted = importance if request.search and isinstance(importance, LearnedImportance) else None
     rough = chart.atlas.probability if chart and chart.atlas.rel_error < 1 else 0.0
-    if isinstance(fitted, Forecast) and fitted is not guess:
+    by_faces = isinstance(fitted, Forecast) and fitted is not guess
+    if by_faces or (chart and chart.grid.slab < math.inf):
         rough /= OVERSTATED
     margin = 1.0
     if chart and chart.atlas.share(chart.atlas.leaps) > LEAPING:
@@ -88,12 +89,12 @@ def _pilot_steps(
 ) -> float:
     """Return the steps that a pilot may take to better the atlas's levels, which cost nothing.
 
-    They are infinite where the cells leave out directions that a forecast uses.
+    They are infinite where a forecast tells apart states that coarse cells do not.
     """
-    wide, ahead = chart.grid.bulk.wide, isinstance(importance, Forecast)
-    if wide and ahead and (importance is not guess or chart.atlas.smooth):
+    ahead = isinstance(importance, Forecast)
+    if chart.grid.coarse and ahead and (importance is not guess or chart.atlas.smooth):
         return math.inf
-    blurred = wide and importance is None and guess is None
+    blurred = chart.grid.bulk.wide and importance is None and guess is None
     precise = (ahead or importance is None) and request.rel_error < PRECISE
     return PILOT * chart.atlas.cost + LEAST_SEARCH if blurred or precise else 0
 

@@ -16,6 +16,7 @@ from .._running.replica import Counts
 from .._sample import Mean, Sample, log_sum
 from ..methods import cycles
 from ..methods.adaptive import ams_variance
+from ..methods.scheme import Request
 from . import doubts
 from .estimates import Report
 
@@ -33,7 +34,7 @@ def report(
     problem: Problem,
     plan: SplittingPlan,
     sample: Sample[Counts],
-    paths: int,
+    request: Request,
     rng: np.random.Generator,
     meter: Meter,
 ) -> list[Report]:
@@ -44,14 +45,14 @@ def report(
     if plan.traits.splits:
         details["runs"] = int(sample.column(lambda c: c.runs).sum())
         details["extinctions"] = int(sample.column(lambda c: c.extinctions).sum())
-        _add_levels(shared, plan, sample)
+        _add_levels(shared, plan, sample, request.levels is not None)
         ratio = _add_variances(shared, problem, plan, sample)
         warnings += doubts.route_missed(_per_step(problem, sample), plan.rough, plan.mismatch)
     if not problem.recycles:  # A rate of arrivals may be as large as it likes.
         means = [sample.probability(j) for j in range(len(problem.thresholds))]
         warnings += doubts.one_sided(means)
-    if paths:
-        _add_paths(shared, problem, plan, paths, rng, meter)
+    if request.paths:
+        _add_paths(shared, problem, plan, request.paths, rng, meter)
     if plan.trunk is None:
         return [shared]
     _add_trunk(shared, plan, plan.trunk, sample)
@@ -69,7 +70,7 @@ def _per_step(problem: Problem, sample: Sample[Counts]) -> Mean:
     return sample.probability(-1)
 
 
-def _add_levels(report: Report, plan: SplittingPlan, sample: Sample[Counts]) -> None:
+def _add_levels(report: Report, plan: SplittingPlan, sample: Sample[Counts], given: bool) -> None:
     scheme = plan.scheme
     if not len(scheme.levels):
         return
@@ -82,7 +83,7 @@ def _add_levels(report: Report, plan: SplittingPlan, sample: Sample[Counts]) -> 
     report.details.update(levels=scheme.levels, probabilities=chances, populations=populations)
     if scheme.factors is not None:
         report.details["factors"] = scheme.factors[1:]
-    if not plan.search_steps:  # An atlas makes populations uneven on purpose.
+    if given or not plan.traits.merges:  # RESTART's own levels may be uneven on purpose.
         report.warnings.extend(doubts.uneven_levels(plan, chances, populations))
 
 

@@ -132,7 +132,7 @@ class SplittingQuestion(Question[SplittingPlan, Counts]):
     ) -> list[Report]:
         """Sample -> Estimate."""
         problem = plan.applied_to(self.problem)
-        reports = details.report(problem, plan, sample, self.request.paths, rng, meter)
+        reports = details.report(problem, plan, sample, self.request, rng, meter)
         kind = "score" if plan.importance is None else plan.importance.kind
         fitted = plan.importance and problem.program.sources.importance  # In the user's terms.
         for report in reports if self.search else []:
