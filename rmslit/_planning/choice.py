@@ -16,6 +16,7 @@ from .._engine.problem import Problem
 from .._types import Floats
 from ..learned import Forecast, LearnedImportance
 from . import forecast, hinges
+from .atlas import Atlas
 from .bulk import AXES, Bulk
 from .charts import Chart
 from .faces import faces
@@ -55,7 +56,9 @@ def choose(
     linear = coarse and guess and bulk.is_linear(engine, atlas.states)
     linear = linear and (bulk.wide or bulk.stays_linear(engine, atlas.states))
     if coarse and not linear and (several := _by_faces(engine, bulk, atlas.states)):
-        return several
+        return _expiring_or_not(several, atlas)
+    if linear and guess:
+        guess = _expiring_or_not(guess, atlas)
     plain = math.inf if insist else atlas.mismatch(atlas.states.score)
     ahead = atlas.judge(guess) if guess else math.inf
     blurred = chart.grid.slab < math.inf or (bulk.wide and not guess)
@@ -81,6 +84,16 @@ def _by_faces(engine: Engine, bulk: Bulk, seen: Particles) -> Forecast | None:
         return None
     found = faces(engine, bulk, seen)
     return found and forecast.of_faces(engine.problem, bulk, *found)
+
+
+def _expiring_or_not(guess: Forecast, atlas: Atlas) -> Forecast:
+    """Let the planes of a forecast outlive their lead times, if it is then much better.
+
+    Those of an oscillator take turns as its phase goes round, and none can be spared.
+    """
+    planes, latest, _ = guess.args
+    lasting = Forecast(planes, np.full_like(latest, np.finfo(float).max))
+    return lasting if GOOD * atlas.judge(lasting) < atlas.judge(guess) else guess
 
 
 def _fit(engine: Engine, bulk: Bulk, chart: Chart) -> LearnedImportance:

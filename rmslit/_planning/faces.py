@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import SimulationError
 from .._engine.engine import Engine
 from .._engine.particles import Particles
 from .._types import Floats
@@ -64,7 +63,7 @@ def faces(engine: Engine, bulk: Bulk, explored: Particles) -> Faces | None:
         with np.errstate(all="ignore"):
             rare = some[some > scores(np.zeros((1, size)))[0]]
             found = [_nearest(scores, threshold, rays) for threshold in rare]
-    except SimulationError:  # The score has no meaning there.
+    except Exception:  # The user's score has no meaning there, whatever it raised.
         return None
     if not found or not 0 < len(found[-1].normals) <= MOST:
         return None

@@ -44,7 +44,7 @@ EXTRA, ROUGH_ERROR = 1.7, 0.05
 ASSUMED = 0.6
 """The part of a forecast's planned variance that its ordinary replicas seldom exceed."""
 OVERSTATED = 30
-"""Cells that lump times together, or the faces of the rare set, may overstate its chance so much."""
+"""Cells that lump together times, or the faces of the rare set, may be so many times too high."""
 PROMISE = 30
 """Levels from an atlas are dropped if they find so many times less than it did."""
 
@@ -70,8 +70,8 @@ def plan(
     found = _levels(SharedEngine(problem, rng, meter), request, warm, chart, piloted)
     fitted = importance if request.search and isinstance(importance, LearnedImportance) else None
     rough = chart.atlas.probability if chart and chart.atlas.rel_error < 1 else 0.0
-    by_faces = isinstance(fitted, Forecast) and fitted is not guess
-    if by_faces or (chart and chart.grid.slab < math.inf):
+    beyond_cells = isinstance(fitted, Forecast) and fitted is not guess
+    if beyond_cells or (chart and chart.grid.slab < math.inf):
         rough /= OVERSTATED
     margin = 1.0
     if chart and chart.atlas.share(chart.atlas.leaps) > LEAPING:

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import rmslit as rl
-from benchmarks import ordinary
+from benchmarks import ordinary, timed
 from benchmarks.ordinary import CASES, disguised
 from rmslit.testing import assert_agrees
 
@@ -174,3 +174,11 @@ def test_events_that_are_common_certain_or_impossible():
         rl.hitting_probability(model, 20, 30, **options),
     ):
         assert not hopeless.converged and "No estimate" in hopeless.warnings[0]
+
+
+def test_rare_leaps_on_the_way_to_a_first_passage_raise_no_alarm():
+    up = 1e-4 * np.arange(5, 1, -1)
+    exact = timed.mean_time(np.diag(up[:-1], 1) + 0.5 * np.eye(4, k=-1), np.eye(4)[-1] * up[-1])
+    estimate = rl.passage_time(CASES["Breakdowns"].ask.args[0], 4, seed=1)
+    assert estimate.warnings == ()
+    assert_agrees(estimate, exact)
