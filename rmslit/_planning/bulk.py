@@ -27,14 +27,6 @@ FLAT = 1e-10
 """A direction with less than this part of a coordinate's variance does not move at all."""
 AXES = 3
 """The most directions that cells are cut along. More would need too many cells."""
-TESTED, OUTLIER, INFLATED = 4000, 7, 2.0
-"""A step is linear if, at so many states, none is so many deviations off, and no variance is so
-many times the usual.
-"""
-RELAXED, LONGEST_TEST = 0.7, 4096
-"""A long test lasts until this part of any displacement is left, or for so many steps."""
-FEW_TESTED, TEST_SHARE = 400, 1 / 20
-"""It takes so many states, and at most this part of the budget."""
 
 
 class Motion(NamedTuple):
@@ -86,37 +78,6 @@ class Bulk:
     def wide(self) -> bool:
         """Whether there are more directions than cells can be cut along."""
         return self.whiten.shape[1] > AXES
-
-    def is_linear(self, engine: Engine, seen: Particles) -> bool:
-        """Tell whether the score and the step are as linear in the states ``seen`` as here."""
-        slope, intercept, _ = regress(self.z(self.states.x), self.states.score)
-        errors = seen.score - self.z(seen.x) @ slope - intercept
-        straight = abs(errors).max() < 0.1 * self.states.score.std()
-        return straight and self._obeys(engine, seen, self.fine, TESTED)
-
-    def stays_linear(self, engine: Engine, seen: Particles) -> bool:
-        """Tell whether the linear model holds in the states ``seen``, for one step and for many.
-
-        The noise of one small step would hide a drift that is far from linear.
-        """
-        motion, longest = self.coarse, min(engine.problem.horizon / 4, LONGEST_TEST)
-        while np.linalg.norm(motion.gain, 2) > RELAXED and 2 * motion.lag <= longest:
-            motion = motion.doubled()
-        if FEW_TESTED * motion.lag > TEST_SHARE * engine.meter.remaining:
-            return False
-        tests = (self.fine, TESTED), (motion, FEW_TESTED)
-        return all(self._obeys(engine, seen, *test) for test in tests)
-
-    def _obeys(self, engine: Engine, seen: Particles, motion: Motion, count: int) -> bool:
-        """Tell whether so many of the states ``seen`` move as forecast, within its noise."""
-        states = seen.resample(min(len(seen), count), engine.rng)
-        ends = engine.hop(states, np.full(len(states), motion.lag))
-        variances, axes = np.linalg.eigh(motion.noise)
-        errors = self.z(ends.x) - self.z(states.x) @ motion.gain - motion.shift
-        errors = errors[ends.age - states.age == motion.lag] @ axes / np.sqrt(abs(variances) + 1e-8)
-        if not len(errors):
-            return False
-        return bool(abs(errors).max() < OUTLIER and np.mean(errors**2, axis=0).max() < INFLATED)
 
     def lasts(self, directions: Floats) -> Bools:
         """Tell which directions of ``z`` are remembered from one step to the next."""

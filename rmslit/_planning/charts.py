@@ -10,14 +10,15 @@ import numpy as np
 from .._checks import SimulationError
 from .._engine.engine import Engine
 from .._engine.meter import OutOfSteps
-from .._engine.particles import Particles
 from .._types import Floats
 from ..learned import Forecast
+from . import routes
 from .atlas import Atlas
 from .bulk import AXES, Bulk
 from .exploration import TooFine, explore
 from .forecast import main_directions
 from .grid import Grid, grid
+from .linearity import Linearity
 
 LEAST_SEARCH = 1e5
 """Exploration needs so many steps to be of use."""
@@ -39,14 +40,15 @@ class Chart(NamedTuple):
 
 def make(
     engine: Engine, bulk: Bulk, guess: Forecast | None, allowance: float, target: float
-) -> tuple[Chart | None, Particles]:
+) -> tuple[Chart | None, Linearity]:
     """Explore, with wider cells or other directions until they suit.
 
-    Returns the chart, or None if nothing got to the rare set, and the states that were seen last.
+    Returns the chart, or None if nothing got to the rare set, and tests in the states seen last.
     """
     leads = bulk.omen if guess is None else main_directions(bulk, guess)
     coarseness, end = 1.0, engine.steps + allowance
-    chart, used, seen = None, leads[:, :0], bulk.states
+    chart, linearity = None, Linearity(engine, bulk, bulk.states)
+    used = known = leads[:, :0]
     for _ in range(ATTEMPTS):
         if (left := end - engine.steps) < LEAST_SEARCH:
             break
@@ -57,21 +59,38 @@ def make(
             atlas, finished = stopped.atlas, False
         except (SimulationError, OutOfSteps):  # The model may fail far from the way to the event.
             break
-        displaced, seen = _displaced(atlas, cells), atlas.states
+        displaced, linearity = _displaced(atlas, cells), Linearity(engine, bulk, atlas.states)
         if atlas.probability and (finished or chart is None):
-            # A route that an earlier grid found keeps its direction in the fit.
             used = _spanning(np.hstack([displaced, cells.directions, used]))
-            chart = Chart(atlas, cells, used)
+            chart = Chart(atlas, cells, _spanning(np.hstack([leads, used])) if cells.star else used)
         if not finished:
             coarseness *= COARSER
             continue
-        new = displaced[:, bulk.lasts(displaced)]
-        new = new[:, :1] if leads.shape[1] == AXES - 1 else new[:, : AXES - 1]
-        new = new[:, np.linalg.norm(leads.T @ new, axis=0) < ALIGNED][:, :1]
-        if not bulk.wide or not new.size or (guess and bulk.is_linear(engine, seen)):
+        if not bulk.wide:
             break
-        leads = _spanning(np.hstack([new, leads]))[:, : AXES - 1]
-    return chart, seen
+        if atlas.probability:
+            known = routes.merged(routes.arrivals(engine.problem, atlas, cells), known)
+        better = _better_leads(cells, leads, known, displaced)
+        if better is None or (guess and linearity.holds):
+            break
+        leads = better
+    return chart, linearity
+
+
+def _better_leads(cells: Grid, leads: Floats, known: Floats, displaced: Floats) -> Floats | None:
+    """Return the directions for another grid, or None if this one has all that were found.
+
+    The ``known`` routes form a star if no plane holds them. Otherwise the grid takes in the most
+    ``displaced`` direction that it lacks.
+    """
+    if _spanning(known).shape[1] >= AXES and known.shape[1] <= routes.MOST:
+        return None if cells.star and known.shape[1] <= leads.shape[1] else known
+    new = displaced[:, cells.bulk.lasts(displaced)]
+    new = new[:, :1] if leads.shape[1] == AXES - 1 else new[:, : AXES - 1]
+    new = new[:, np.linalg.norm(leads.T @ new, axis=0) < ALIGNED][:, :1]
+    if cells.star or not new.size:
+        return None
+    return _spanning(np.hstack([new, leads]))[:, : AXES - 1]
 
 
 def _spanning(directions: Floats) -> Floats:
@@ -81,7 +100,7 @@ def _spanning(directions: Floats) -> Floats:
         rest = direction - kept @ (kept.T @ direction)
         if (size := np.linalg.norm(rest)) > math.sqrt(1 - ALIGNED**2):
             kept = np.column_stack([kept, rest / size])
-    return kept[:, : 2 * AXES]
+    return kept[:, : routes.MOST]
 
 
 def _displaced(atlas: Atlas, cells: Grid) -> Floats:

@@ -7,11 +7,11 @@ is taken whenever the model is seen to be linear.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .._engine.engine import Engine
-from .._engine.particles import Particles
 from .._engine.problem import Problem
 from .._types import Floats
 from ..learned import Forecast, LearnedImportance
@@ -20,6 +20,7 @@ from .atlas import Atlas
 from .bulk import AXES, Bulk
 from .charts import Chart
 from .faces import faces
+from .linearity import Linearity
 
 GOOD, FAIR = 2.0, 6.0
 """Mismatches that pass: by an atlas of all directions, and by one that leaves some out."""
@@ -35,74 +36,85 @@ WIDEST_FIT = 16
 """The most directions that a fit may take all of. Its time grows with their square."""
 
 
+class Choice(NamedTuple):
+    """An importance, or None for the score, and how it stands to the atlas."""
+
+    importance: LearnedImportance | None
+    mismatch: float = 1.0
+    """That of a fit. An atlas cannot condemn the others, since it may be the one that is wrong."""
+    finer: bool = False
+    """Whether it is a forecast that tells apart the faces, or the phases, that cells mix up."""
+
+
 def choose(
-    engine: Engine,
-    bulk: Bulk,
-    guess: Forecast | None,
-    chart: Chart | None,
-    seen: Particles,
-    insist: bool,
-) -> LearnedImportance | None:
-    """Return the importance, or None for the score. If it ``insist``s, that is the last resort."""
+    engine: Engine, guess: Forecast | None, chart: Chart | None, linearity: Linearity, insist: bool
+) -> Choice:
+    """Return the best importance. If it ``insist``s, the score is the last resort."""
+    bulk = linearity.bulk
     one_way = forecast.main_directions(bulk, guess).shape[1] <= 1
     if chart is None:
-        if guess and bulk.is_linear(engine, seen):
-            return guess if insist or not one_way else None
-        return _by_faces(engine, bulk, seen) if bulk.wide else None
-    atlas = chart.atlas
+        if guess and linearity.holds:
+            return Choice(guess if insist or not one_way else None)
+        return Choice(_by_faces(engine, linearity) if bulk.wide else None)
+    atlas, trusted = chart.atlas, None
     if atlas.common:
-        return None
-    coarse = chart.grid.coarse
-    linear = coarse and guess and bulk.is_linear(engine, atlas.states)
-    linear = linear and (bulk.wide or bulk.stays_linear(engine, atlas.states))
-    if coarse and not linear and (several := _by_faces(engine, bulk, atlas.states)):
-        return _expiring_or_not(several, atlas)
-    if linear and guess:
-        guess = _expiring_or_not(guess, atlas)
+        return Choice(None)
+    if chart.grid.coarse:
+        if guess and linearity.holds and (bulk.wide or linearity.of_many_steps):
+            guess, finer = _expiring_or_not(guess, atlas)
+            trusted = Choice(guess, finer=finer)
+        elif several := _by_faces(engine, linearity):
+            return Choice(_expiring_or_not(several, atlas)[0], finer=True)
     plain = math.inf if insist else atlas.mismatch(atlas.states.score)
     ahead = atlas.judge(guess) if guess else math.inf
     blurred = chart.grid.slab < math.inf or (bulk.wide and not guess)
     enough = GOOD_IF_BLURRED if blurred else GOOD
     if plain < min(enough, _slowdown(engine.problem) * ahead) and (one_way or not bulk.wide):
-        return None
-    if linear or ahead < (FAIR if bulk.wide and atlas.smooth else enough):
-        return guess
+        return Choice(None)
+    if trusted or ahead < (FAIR if bulk.wide and atlas.smooth else enough):
+        return trusted or Choice(guess)
     engine.meter.announce("fitting an importance")
     fitted = _fit(engine, bulk, chart)
-    if insist and atlas.judge(fitted) > HOPELESS:
+    if insist and fitted.mismatch > HOPELESS:
         plain = atlas.mismatch(atlas.states.score)
-    if atlas.judge(fitted) > FAIR * min(ahead, plain):  # It could not follow the atlas.
-        return guess if ahead < plain else None
+    if fitted.mismatch > FAIR * min(ahead, plain):  # It could not follow the atlas.
+        return Choice(guess if ahead < plain else None)
     return fitted
 
 
-def _by_faces(engine: Engine, bulk: Bulk, seen: Particles) -> Forecast | None:
+def _by_faces(engine: Engine, linearity: Linearity) -> Forecast | None:
     """Return a forecast of each face of the rare set, if the model can go anywhere."""
+    bulk, seen = linearity.bulk, linearity.seen
     whole = np.all(seen.x == np.rint(seen.x), axis=0) & (bulk.spread * bulk.watched > 0)
     explored = seen is not bulk.states
-    if whole.any() or not explored or not bulk.stays_linear(engine, seen):
+    if whole.any() or not explored or not linearity.of_many_steps:
         return None
-    found = faces(engine, bulk, seen)
-    return found and forecast.of_faces(engine.problem, bulk, *found)
+    feet = faces(engine, bulk, seen)
+    return None if feet is None else forecast.of_faces(engine.problem, bulk, feet)
 
 
-def _expiring_or_not(guess: Forecast, atlas: Atlas) -> Forecast:
-    """Let the planes of a forecast outlive their lead times, if it is then much better.
+def _expiring_or_not(guess: Forecast, atlas: Atlas) -> tuple[Forecast, bool]:
+    """Let the planes of a forecast outlive their lead times if it is then much better; say if so.
 
     Those of an oscillator take turns as its phase goes round, and none can be spared.
     """
     planes, latest, _ = guess.args
     lasting = Forecast(planes, np.full_like(latest, np.finfo(float).max))
-    return lasting if GOOD * atlas.judge(lasting) < atlas.judge(guess) else guess
+    better = GOOD * atlas.judge(lasting) < atlas.judge(guess)
+    return lasting if better else guess, better
 
 
-def _fit(engine: Engine, bulk: Bulk, chart: Chart) -> LearnedImportance:
+def _fit(engine: Engine, bulk: Bulk, chart: Chart) -> Choice:
     """Fit on the directions that stood out. If they are too few, as for a norm, fit on all."""
-    atlas, size = chart.atlas, bulk.whiten.shape[1]
-    fits = [hinges.fit(atlas, _basis(bulk, chart, chart.directions), engine.rng)]
-    if bulk.wide and size <= WIDEST_FIT and atlas.judge(fits[0]) > GOOD:
-        fits.append(hinges.fit(atlas, _basis(bulk, chart, np.eye(size)), engine.rng))
-    return min(fits, key=atlas.judge)
+
+    def on(directions: Floats) -> Choice:
+        fitted = hinges.fit(chart.atlas, _basis(bulk, chart, directions), engine.rng)
+        return Choice(fitted, chart.atlas.judge(fitted))
+
+    best, size = on(chart.directions), bulk.whiten.shape[1]
+    if bulk.wide and size <= WIDEST_FIT and best.mismatch > GOOD:
+        best = min(best, on(np.eye(size)), key=lambda choice: choice.mismatch)
+    return best
 
 
 def _basis(bulk: Bulk, chart: Chart, directions: Floats) -> Floats:

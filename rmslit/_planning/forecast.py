@@ -48,9 +48,10 @@ def forecast(problem: Problem, bulk: Bulk) -> Forecast | None:
     return _best_planes(problem, bulk, _all_leads(now, bulk))
 
 
-def of_faces(problem: Problem, bulk: Bulk, normals: Floats, distances: Floats) -> Forecast | None:
-    """Return the importance for a rare set that lies beyond any of some planes in ``z``."""
-    nows = np.column_stack([np.outer(distances, [0, -1, 0, 0]), normals])
+def of_faces(problem: Problem, bulk: Bulk, feet: Floats) -> Forecast | None:
+    """Return the importance for a rare set where ``z @ foot >= foot @ foot`` for any of these."""
+    distances = np.linalg.norm(feet, axis=1)
+    nows = np.column_stack([np.outer(distances, [0, -1, 0, 0]), feet / distances[:, None]])
     return _best_planes(problem, bulk, np.vstack([_all_leads(now, bulk) for now in nows]))
 
 

@@ -30,7 +30,7 @@ class Grid:
     trend: Floats
     """The ordinary change of ``z`` per step, which is taken out if there is a horizon."""
     directions: Floats
-    """Orthonormal columns in ``z``."""
+    """Unit columns in ``z``, at right angles unless they form a `star`."""
     widths: Floats
     slab: float
     """The steps in a cell if there is a horizon, or the time if there is a deadline."""
@@ -38,6 +38,10 @@ class Grid:
     """A linear forecast of the score from ``z`` and 1, then the size of its error."""
     hops: Ints
     """The lengths of hop in which a state moves about one cell, along one direction or another."""
+    star: bool
+    """Whether the directions are those of routes, and a state is placed on the one it is furthest
+    along. The cells then grow in number with the routes, and not with a power of them.
+    """
 
     @property
     def coarse(self) -> bool:
@@ -53,7 +57,12 @@ class Grid:
         """Return where particles are, in units of cells."""
         bulk, z = self.bulk, self.centred(particles)
         along = z @ self.directions
-        columns = [*(along / self.widths + 0.5).T, bulk.times(particles) / self.slab]
+        widths, columns = self.widths, [bulk.times(particles) / self.slab]
+        if self.star:
+            route = along.argmax(axis=1)
+            along, widths = along.max(axis=1, keepdims=True), widths[route, None]
+            columns.append(route)
+        columns = [*(along / widths + 0.5).T, *columns]
         if others := z.shape[1] - along.shape[1]:
             radius = np.sqrt(np.maximum(np.sum(z**2, axis=1) - np.sum(along**2, axis=1), 0))
             columns.append(self._tail((radius - math.sqrt(others)) / SHELL))
@@ -86,16 +95,20 @@ class Grid:
 
 
 def grid(engine: Engine, bulk: Bulk, leads: Floats, coarseness: float) -> Grid:
-    """Return cells along all directions if there are few, and else along those of ``leads``."""
+    """Return cells along all directions if there are few, and else along those of ``leads``.
+
+    If those are too many to cross with each other, they form a star.
+    """
     horizon, states = engine.problem.horizon, bulk.states
     z = bulk.z(states.x)
     times = bulk.times(states)
     trend = regress(times[:, None], z)[0][0] * (horizon < math.inf or bulk.clocked)
     z = z - np.outer(times - times.mean(), trend)
-    directions = _directions(bulk, z, leads)
+    star = bulk.wide and leads.shape[1] >= AXES
+    directions = leads if star else _directions(bulk, z, leads)
     persistence, spreads = bulk.persistence(directions), (z @ directions).std(axis=0)
     kept = bulk.lasts(directions) & (spreads > 1e-3)  # What is forgotten at once needs no cells.
-    directions, count = directions[:, kept], int(kept.sum())
+    directions, count = directions[:, kept], 1 if star else int(kept.sum())
     width = coarseness * WIDTHS[min(count + bulk.wide, AXES)]
     widths = width * spreads[kept] / np.minimum(2 * persistence[kept], 1)
     # If the forecast had nothing to say, the cells must show all of the score that they can.
@@ -107,11 +120,11 @@ def grid(engine: Engine, bulk: Bulk, leads: Floats, coarseness: float) -> Grid:
     hops = _hops(bulk, directions, np.minimum(widths, REACH * spreads[kept]), slab)
     if bulk.clocked:
         slab = engine.problem.deadline / SLABS
-    return Grid(bulk, trend, directions, widths, slab, score, hops)
+    return Grid(bulk, trend, directions, widths, slab, score, hops, star)
 
 
 def _directions(bulk: Bulk, z: Floats, leads: Floats) -> Floats:
-    basis = leads[:, : AXES - 1] if bulk.wide else np.eye(z.shape[1])
+    basis = leads if bulk.wide else np.eye(z.shape[1])
     # Within their span, tell the slow directions from the fast or alternating, and from a clock.
     gain = basis.T @ bulk.coarse.gain @ basis
     spread = np.atleast_2d(np.cov(z @ basis, rowvar=False)) if basis.size else 0

@@ -21,13 +21,13 @@ from .._engine.problem import Problem
 from .._running.plan import SplittingPlan
 from .._running.replica import replica
 from .._running.waves import FIRST
-from ..learned import Forecast, LearnedImportance
+from ..learned import Forecast
 from ..methods.scheme import Request
 from . import charts, design, ladder
 from .atlas import LEAPING, Atlas
 from .bulk import observe
 from .charts import LEAST_SEARCH, Chart
-from .choice import choose
+from .choice import Choice, choose
 from .forecast import forecast
 from .warm_up import WarmUp
 
@@ -60,42 +60,45 @@ def plan(
     meter.announce("exploring")
     bulk = observe(engine, warm, allowance / 4 * request.effort)
     guess = forecast(problem, bulk)
-    chart, seen = charts.make(engine, bulk, guess, allowance, request.rel_error)
-    importance = problem.program.sources.importance
+    chart, linearity = charts.make(engine, bulk, guess, allowance, request.rel_error)
+    choice, piloted = Choice(None), 0.0
     if request.search:
-        importance = choose(engine, bulk, guess, chart, seen, request.insist)
-        problem = problem.steered_by(importance)
+        choice = choose(engine, guess, chart, linearity, request.insist)
+        problem = problem.steered_by(choice.importance)
+        piloted = _pilot_steps(request, chart, guess, choice) if chart else 0.0
     spent = meter.steps - start
-    piloted = _pilot_steps(request, chart, guess, importance) if chart and request.search else 0
     found = _levels(SharedEngine(problem, rng, meter), request, warm, chart, piloted)
-    fitted = importance if request.search and isinstance(importance, LearnedImportance) else None
-    rough = chart.atlas.probability if chart and chart.atlas.rel_error < 1 else 0.0
-    beyond_cells = isinstance(fitted, Forecast) and fitted is not guess
-    if beyond_cells or (chart and chart.grid.slab < math.inf):
+    found = dataclasses.replace(
+        found, importance=choice.importance, mismatch=choice.mismatch, search_steps=spent
+    )
+    return _forewarned(found, request, chart, choice) if chart else found
+
+
+def _forewarned(
+    found: SplittingPlan, request: Request, chart: Chart, choice: Choice
+) -> SplittingPlan:
+    """Add what exploration foresees: roughly the answer, and the extra work that leaps call for."""
+    atlas, margin = chart.atlas, 1.0
+    rough = atlas.probability if atlas.rel_error < 1 else 0.0
+    if choice.finer or chart.grid.slab < math.inf:
         rough /= OVERSTATED
-    margin = 1.0
-    if chart and chart.atlas.share(chart.atlas.leaps) > LEAPING:
+    if atlas.share(atlas.leaps) > LEAPING:
         margin += EXTRA * min(request.rel_error / ROUGH_ERROR, 1)
-        if isinstance(fitted, Forecast):
+        if isinstance(choice.importance, Forecast):
             found = dataclasses.replace(found, assumed_variance=ASSUMED * margin * found.variance)
-    found = dataclasses.replace(found, importance=fitted, search_steps=spent)
-    if chart and fitted is not None and not isinstance(fitted, Forecast):
-        found = dataclasses.replace(found, mismatch=chart.atlas.judge(fitted))
     return dataclasses.replace(found, rough=rough, margin=margin)
 
 
-def _pilot_steps(
-    request: Request, chart: Chart, guess: Forecast | None, importance: object
-) -> float:
+def _pilot_steps(request: Request, chart: Chart, guess: Forecast | None, choice: Choice) -> float:
     """Return the steps that a pilot may take to better the atlas's levels, which cost nothing.
 
     They are infinite where a forecast tells apart states that coarse cells do not.
     """
-    ahead = isinstance(importance, Forecast)
-    if chart.grid.coarse and ahead and (importance is not guess or chart.atlas.smooth):
+    ahead, plain = isinstance(choice.importance, Forecast), choice.importance is None
+    if chart.grid.coarse and ahead and (choice.finer or chart.atlas.smooth):
         return math.inf
-    blurred = chart.grid.bulk.wide and importance is None and guess is None
-    precise = (ahead or importance is None) and request.rel_error < PRECISE
+    blurred = chart.grid.bulk.wide and plain and guess is None
+    precise = (ahead or plain) and request.rel_error < PRECISE
     return PILOT * chart.atlas.cost + LEAST_SEARCH if blurred or precise else 0
 
 

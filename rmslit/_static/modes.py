@@ -16,6 +16,8 @@ from .problem import NEGLIGIBLE, Limit
 
 SCOUTS, MOST_PARTIES = 1000, 6
 """Points drawn far out at a time, to find modes that the score does not lead to, and how often."""
+UNKNOWN_RADIUS = 6.0
+"""Where to look for a limit whose distance is not known, in standard deviations."""
 PATIENCE = 1500
 """Evaluations to spend on the search after it last found a mode."""
 MOST_CENTRES = 128

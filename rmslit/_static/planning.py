@@ -14,7 +14,7 @@ from .._running.plan import Plan
 from .._types import Floats
 from ..methods.mixture import FEWEST, Mixture, effective_size, first_guess, refit
 from ..methods.subset import LENGTH, Climb, find_levels, subset_simulation
-from .modes import MOST_CENTRES, Modes, find_modes
+from .modes import MOST_CENTRES, UNKNOWN_RADIUS, Modes, find_modes
 from .problem import Limit
 
 CHAINS = 50
@@ -25,8 +25,6 @@ FAMILIES = 20
 """About how many independent points the last level of a pilot run is worth."""
 ROUGH = 10
 """A first guess at the probability is seldom too high by more than this factor."""
-UNKNOWN_RADIUS = 6.0
-"""Where to look for a limit that subset simulation did not reach, in standard deviations."""
 TRIALS = (1000, 1000, 1000, 2000, 4000, 8000, 16_000)
 """The draws in each trial of a mixture. Each is followed by a better fit."""
 PATIENCE = 10
