@@ -35,8 +35,10 @@ test-package: $(READY)
 	$(BIN)/pytest -n $(JOBS) --dist worksteal --durations 10
 
 # The cells of a notebook share a kernel, so each file stays with one worker.
+# `make book` uses these runs, and so has nothing to run after them.
 test-notebooks: $(READY)
-	$(BIN)/pytest -n $(JOBS) --dist loadfile --nbval --nbval-current-env book/*.ipynb
+	$(BIN)/python -m pytest -n $(JOBS) --dist loadfile -p book._tools.keep_runs \
+		--nbval --nbval-current-env book/*.ipynb
 
 test-site: $(READY) chromium
 	$(BIN)/pytest -n $(JOBS) -m site tests/book
@@ -45,7 +47,7 @@ install: $(READY)
 
 $(READY): requirements.txt pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -r requirements.txt
+	$(BIN)/python -m pip install --quiet --no-compile -r requirements.txt
 	touch $@
 
 chromium: $(READY)

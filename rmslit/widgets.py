@@ -123,7 +123,7 @@ def show(figure: Figure, *, alt: str) -> None:
     """Display ``figure`` and close it. ``alt`` tells a reader who cannot see it what it shows."""
     picture = _render(figure, _check_alt(alt))
     if _on_site():
-        display({"text/html": picture.html()}, raw=True)
+        display({"text/html": picture.html(), "text/plain": "<figure>"}, raw=True)
     else:
         picture.display({"text/plain": "<figure>"})
 
@@ -181,7 +181,7 @@ def slider(
             f'autocomplete="off" oninput="{escape(_ON_INPUT)}"> <output>{first}</output></label>'
             f"{images}</div>"
         )
-        display({"text/html": markup}, raw=True)
+        display({"text/html": markup, "text/plain": f"<slider: {label}>"}, raw=True)
         return
 
     control = ipywidgets.SelectionSlider(

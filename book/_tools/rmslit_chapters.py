@@ -24,7 +24,7 @@ from pathlib import Path
 
 import nbformat
 from jupyter_cache import get_cache
-from jupyter_cache.base import CacheBundleIn
+from jupyter_cache.base import CacheBundleIn, JupyterCacheAbstract
 from nbclient import NotebookClient
 from sphinx.application import Sphinx
 from sphinx.config import Config
@@ -41,6 +41,22 @@ def version(root: Path) -> str:
     for path in sorted(path for pattern in SOURCES for path in root.glob(pattern)):
         digest.update(path.relative_to(root).as_posix().encode() + path.read_bytes())
     return digest.hexdigest()[:16]
+
+
+def cache_folder(root: Path) -> Path:
+    """Return the folder of the current cache, and delete those that are out of date."""
+    folder = root / "_build" / "chapters" / version(root)
+    for outdated in set(folder.parent.glob("*")) - {folder}:
+        shutil.rmtree(outdated)
+    return folder
+
+
+def store(
+    cache: JupyterCacheAbstract, notebook: nbformat.NotebookNode, path: Path, seconds: float
+) -> None:
+    """Keep the outputs of a chapter that has run."""
+    bundle = CacheBundleIn(notebook, str(path), data={"execution_seconds": seconds})
+    cache.cache_notebook_bundle(bundle, check_validity=False, overwrite=True)
 
 
 class Chapters:
@@ -69,9 +85,8 @@ class Chapters:
         options = {"timeout": self.timeout, "record_timing": False}  # Times would change its key.
         NotebookClient(notebook, resources=resources, **options).execute()
         seconds = time.perf_counter() - start
-        bundle = CacheBundleIn(notebook, str(path), data={"execution_seconds": seconds})
         with self.lock:
-            self.cache.cache_notebook_bundle(bundle, check_validity=False, overwrite=True)
+            store(self.cache, notebook, path, seconds)
             count = f"{next(self.finished)}/{len(self.stale)}"
             print(f"\n[{count}] {path.stem} ran in {seconds:.0f} s", flush=True)
 
@@ -96,9 +111,7 @@ def start(app: Sphinx, config: Config) -> None:
     if only := os.environ.get("RMSLIT_ONLY"):
         config.nb_execution_excludepatterns = [path.name for path in paths if path.stem != only]
         paths = [path for path in paths if path.stem == only]
-    folder = root / "_build" / "chapters" / version(root)
-    for outdated in set(folder.parent.glob("*")) - {folder}:
-        shutil.rmtree(outdated)
+    folder = cache_folder(root)
     config.nb_execution_cache_path = str(folder)
     jobs = int(os.environ.get("RMSLIT_JOBS") or min(os.cpu_count() or 1, MOST_JOBS))
     chapters = Chapters(folder, paths, jobs, config.nb_execution_timeout)

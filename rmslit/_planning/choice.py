@@ -64,7 +64,8 @@ def choose(
             guess, finer = _expiring_or_not(guess, atlas)
             trusted = Choice(guess, finer=finer)
         elif several := _by_faces(engine, linearity):
-            return Choice(_expiring_or_not(several, atlas)[0], finer=True)
+            several, _ = _expiring_or_not(several, atlas)
+            return Choice(several, finer=not chart.grid.star or atlas.judge(several) > GOOD)
     plain = math.inf if insist else atlas.mismatch(atlas.states.score)
     ahead = atlas.judge(guess) if guess else math.inf
     blurred = chart.grid.slab < math.inf or (bulk.wide and not guess)

@@ -95,7 +95,8 @@ def _pilot_steps(request: Request, chart: Chart, guess: Forecast | None, choice:
     They are infinite where a forecast tells apart states that coarse cells do not.
     """
     ahead, plain = isinstance(choice.importance, Forecast), choice.importance is None
-    if chart.grid.coarse and ahead and (choice.finer or chart.atlas.smooth):
+    lumped = chart.grid.coarse and not chart.grid.star
+    if choice.finer or (ahead and lumped and chart.atlas.smooth):
         return math.inf
     blurred = chart.grid.bulk.wide and plain and guess is None
     precise = (ahead or plain) and request.rel_error < PRECISE

@@ -1,5 +1,6 @@
 """The launch buttons' address, and what strict nbval lets through."""
 
+import os
 import runpy
 import shutil
 import subprocess
@@ -92,3 +93,33 @@ def test_chapters_run_again_only_when_their_code_or_the_package_changes(tmp_path
     assert runs("1", "new", "") == 0
     assert runs("2", "new", "") == 1
     assert runs("2", "new", "changed") == 1
+
+
+def test_the_site_reuses_a_run_that_passed_nbval_and_no_other(tmp_path):
+    tools = runpy.run_path(str(BOOK / "_tools" / "rmslit_chapters.py"))
+    figure = "widgets.show(widgets.plt.figure(), alt='Nothing.')"
+    code = f"from rmslit import widgets\nprint('before')\n{figure}\nprint(open('x').read())"
+    good, bad = tmp_path / "good.ipynb", tmp_path / "bad.ipynb"
+    for path, source, printed in [(good, code, "before\nnew\n"), (bad, "print(1)", "2\n")]:
+        outputs = [nbformat.v4.new_output("stream", text=printed)]
+        if path == good:
+            outputs.append(nbformat.v4.new_output("display_data", {"text/plain": "<figure>"}))
+        cell = nbformat.v4.new_code_cell(source, outputs=outputs, execution_count=1)
+        nbformat.write(nbformat.v4.new_notebook(cells=[cell]), path)
+    (tmp_path / "x").write_text("new")
+    nbval = [sys.executable, "-m", "pytest", "--nbval", "--nbval-current-env", "--rootdir=."]
+    report = subprocess.run(
+        [*nbval, "-p", "book._tools.keep_runs"],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(BOOK.parent)},
+        capture_output=True,
+        text=True,
+    ).stdout
+    assert "1 failed, 1 passed" in report, report
+
+    cache = tools["get_cache"](tools["cache_folder"](tmp_path))
+    [record] = cache.list_cache_records()
+    assert cache.match_cache_file(str(good)).pk == record.pk
+    before, picture, *after = cache.get_cache_bundle(record.pk).nb.cells[0].outputs
+    assert before.text == "before\n" and "".join(part.text for part in after) == "new\n"
+    assert 'alt="Nothing."' in picture.data["text/html"]
