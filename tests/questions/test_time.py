@@ -113,7 +113,7 @@ def live_together(x, rng):
 )
 def test_models_that_run_as_python_keep_time(model, score):
     options = {"score": score, "importance": "score", "rel_error": 0.2, "seed": 5}
-    for case in [timed.crowded(18), timed.time_to_crowd(18), timed.crowded_by(0.5, 18)]:
+    for case in [timed.crowded(16), timed.time_to_crowd(16), timed.crowded_by(0.5, 16)]:
         estimate = case.ask.func(model, *case.ask.args[1:], **case.ask.keywords, **options)
         assert_agrees(estimate, case.exact(), max_rel_error=0.2)
 
