@@ -42,6 +42,8 @@ class Grid:
     """Whether the directions are those of routes, and a state is placed on the one it is furthest
     along. The cells then grow in number with the routes, and not with a power of them.
     """
+    blur: float
+    """How many times wider than usual the cells are in what the directions leave out."""
 
     @property
     def coarse(self) -> bool:
@@ -83,10 +85,9 @@ class Grid:
         rounding = 1e-3 * bulk.spread + 1e-9 * abs(bulk.centre)
         return outside * np.any(abs(outside) > rounding, axis=1, keepdims=True)
 
-    @staticmethod
-    def _tail(x: Floats) -> Floats:
+    def _tail(self, x: Floats) -> Floats:
         """Put all ordinary values in one cell, and let cells widen far out."""
-        return 4 * np.arcsinh(np.maximum(x - 0.5, 0) / 4)
+        return 4 * np.arcsinh(np.maximum(x - 0.5, 0) / 4) / self.blur
 
     def keys(self, particles: Particles) -> Ints:
         """Return a number that names the cell of each particle."""
@@ -120,7 +121,7 @@ def grid(engine: Engine, bulk: Bulk, leads: Floats, coarseness: float) -> Grid:
     hops = _hops(bulk, directions, np.minimum(widths, REACH * spreads[kept]), slab)
     if bulk.clocked:
         slab = engine.problem.deadline / SLABS
-    return Grid(bulk, trend, directions, widths, slab, score, hops, star)
+    return Grid(bulk, trend, directions, widths, slab, score, hops, star, coarseness if star else 1)
 
 
 def _directions(bulk: Bulk, z: Floats, leads: Floats) -> Floats:
