@@ -30,6 +30,8 @@ GREAT = 15
 """A leap is great where the risk of a step is so many times the value."""
 LEAPING = 0.2
 """Leaps matter if they are this part of the cost."""
+NOISY = 3
+"""Risks are known less well than values, so a mismatch in them counts so many times less."""
 ENDED = -1
 """The cell of a path that is over."""
 
@@ -121,17 +123,22 @@ class Atlas:
         """Return how many times the ideal variance an importance of the `states` would give.
 
         Splitting treats states of equal importance alike. Among those, each should have the same
-        value; the variance grows with the root mean square of the values over their mean. A cell
-        owes its value to its best states, so it is judged by their importance.
+        value; the variance grows with the root mean square of the values over their mean. The same
+        goes for the risks, which alone show a route that ends in a leap. A cell owes its value to
+        its best states, so it is judged by their importance.
         """
         heights = np.full(len(self.mass), -np.inf)
         np.maximum.at(heights, self.cells, importance)
         known = np.flatnonzero((self.steps > 0) & (self.mass > 0) & (heights > -np.inf))
         order = known[np.argsort(heights[known], kind="stable")]
-        weights, values = self.mass[order], self.value[order]
+        weights = self.mass[order]
         edges = bands(heights[order], weights)
-        mass, second = (np.add.reduceat(weights * power, edges) for power in (1, values**2))
-        return float(np.sqrt(mass) @ np.sqrt(second) / (weights @ values)) ** 2
+
+        def spread(values: Floats) -> float:
+            mass, second = (np.add.reduceat(weights * power, edges) for power in (1, values**2))
+            return float(np.sqrt(mass) @ np.sqrt(second) / (weights @ values or 1)) ** 2
+
+        return max(spread(self.value[order]), spread(self.risk[order]) / NOISY)
 
 
 def totals(labels: Ints, values: Floats, count: int = 0) -> Floats:

@@ -25,7 +25,7 @@ SAME = 0.95
 NEGLIGIBLE = 6.0
 """A face whose chance is so many factors of e below the nearest's is left out."""
 MOST = 8
-"""With more faces than this the boundary is round, and a forecast has too few planes for it."""
+"""A forecast has too few planes for more faces than this."""
 BESIDE, FLAT = 64, 0.05
 """A face is tried at so many places beside its foot. Most must be within this part of its plane."""
 SHARE = 1 / 10
@@ -64,8 +64,10 @@ def _feet(limit: Limit, inside: Floats, rng: np.random.Generator) -> Floats:
     modes = find_modes(limit, inside, UNKNOWN_RADIUS, rng)
     feet = modes.centres.reshape(-1, limit.dimension)
     squares = np.sum(feet**2, axis=1)
-    feet = feet[(squares > 0) & (squares / 2 < squares.min(initial=np.inf) / 2 + NEGLIGIBLE)]
-    return feet if all(_is_flat(limit, foot, rng) for foot in feet) else feet[:0]
+    matter = (squares > 0) & (squares / 2 < squares.min(initial=np.inf) / 2 + NEGLIGIBLE)
+    feet, labels = feet[matter], modes.labels[matter]
+    apart = len(set(labels)) == len(labels)  # A mode that needs several planes is curved.
+    return feet if apart and all(_is_flat(limit, foot, rng) for foot in feet) else feet[:0]
 
 
 def _is_flat(limit: Limit, foot: Floats, rng: np.random.Generator) -> bool:

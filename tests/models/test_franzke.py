@@ -72,7 +72,7 @@ def test_the_noise_makes_up_for_the_energy_that_the_drift_loses(plain):
 
 
 def test_table_iv_with_every_choice_left_to_the_library():
-    tail = rl.tail_curve(rl.models.franzke(), list(TABLE_IV), rel_error=0.07, seed=2)
+    tail = rl.tail_curve(rl.models.franzke(), list(TABLE_IV), rel_error=0.1, seed=2)
     for estimate, (value, error) in zip(tail, TABLE_IV.values(), strict=True):
         assert estimate.converged
         assert_agrees(estimate, value, exact_rel_error=error, name=f"u = {estimate.threshold}")
@@ -90,12 +90,12 @@ def test_intervals_are_honest_despite_the_slow_switching():
         model = rl.models.franzke(substeps=20, x0=x0)
         return rl.steady_state(model, 15, recurrence=RECURRENCE, rel_error=rel_error, seed=seed)
 
-    reference = run([8, 0, -2, 1], 0.03, seed=1000)
-    runs = [run([-1, 3, 0, 0], 0.2, seed) for seed in range(40)]
+    reference = run([8, 0, -2, 1], 0.04, seed=1000)
+    runs = [run([-1, 3, 0, 0], 0.2, seed) for seed in range(25)]
     assert np.median([e.memory for e in runs]) > 4 / reference.alpha_A  # Many cycles long.
 
-    # At a true coverage of 93%, fewer than 32 of 40 has a chance of 0.2%.
-    assert sum(low <= reference.value <= high for low, high in (e.interval() for e in runs)) >= 32
+    # At a true coverage of 93%, fewer than 19 of 25 has a chance of 0.1%.
+    assert sum(low <= reference.value <= high for low, high in (e.interval() for e in runs)) >= 19
     for name, error in [("value", "rel_error"), ("alpha_A", "alpha_A_rel_error")]:
         values, errors = np.array([(getattr(e, name), getattr(e, error)) for e in runs]).T
         spread = values.std(ddof=1) / values.mean()

@@ -226,7 +226,8 @@ def test_a_trap_that_the_pilot_misses_is_named():
             x[0] += 1 if rng.random() < 0.3 else -1
             x[1] = rng.random() < 1e-6
 
-    estimate = rl.hitting_probability(rl.Chain(trapped, [1, 0]), 0, 8, rel_error=1e-3, **BUDGET)
+    model = rl.Chain(trapped, [1, 0])
+    estimate = rl.hitting_probability(model, 0, 8, rel_error=1e-3, max_steps=10**8, seed=1)
     assert not estimate.converged and " stop" in estimate.warnings[0]
 
 

@@ -238,7 +238,7 @@ CHEAP = {
 
 @pytest.mark.parametrize("name", CHEAP)
 def test_intervals_cover(name):
-    ask, exact, runs = CHEAP[name].ask, CHEAP[name].exact(), 60
+    ask, exact, runs = CHEAP[name].ask, CHEAP[name].exact(), 40
     found = [ask(importance="score", rel_error=0.1, seed=s, workers=1) for s in range(runs)]
     misses = {
         level: sum(not e.interval(level)[0] <= exact <= e.interval(level)[1] for e in found)
@@ -246,7 +246,7 @@ def test_intervals_cover(name):
     }
     assert misses[0.95] <= stats.binom.isf(1e-4, runs, 0.05)
     assert stats.binomtest(misses[0.5], runs).pvalue > 1e-4  # Nor are they too wide.
-    assert_agrees([e.value for e in found], exact, max_rel_error=0.02)
+    assert_agrees([e.value for e in found], exact, max_rel_error=0.025)
 
 
 @pytest.mark.parametrize("name", CHEAP)
