@@ -24,7 +24,8 @@ check: lint
 	$(BIN)/pytest -n $(JOBS) --dist loadfile --quiet $(QUICK)
 
 test: $(READY)
-	$(MAKE) --jobs 1 lint test-package test-notebooks
+	$(MAKE) --jobs 2 lint test-notebooks
+	$(MAKE) test-package
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -67,6 +68,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks
 	$(BIN)/python -m benchmarks.honesty ordinary
 	$(BIN)/python -m benchmarks.honesty timed
+	$(BIN)/pytest -n $(JOBS) benchmarks
 
 tables: $(READY)
 	$(BIN)/python -m benchmarks.tables

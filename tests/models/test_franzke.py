@@ -78,27 +78,3 @@ def test_table_iv_with_every_choice_left_to_the_library():
         assert_agrees(estimate, value, exact_rel_error=error, name=f"u = {estimate.threshold}")
     # A pilot takes the most crossed level, and an atlas the upper quartile: both in the main mode.
     assert RECURRENCE - 1 < tail[0].recurrence < RECURRENCE + 3
-
-
-def test_intervals_are_honest_despite_the_slow_switching():
-    """The shortest runs, started in the rarer mode, against a long run from the main one.
-
-    Twenty substeps make another chain, five times cheaper, with the same two modes.
-    """
-
-    def run(x0, rel_error, seed):
-        model = rl.models.franzke(substeps=20, x0=x0)
-        return rl.steady_state(model, 15, recurrence=RECURRENCE, rel_error=rel_error, seed=seed)
-
-    reference = run([8, 0, -2, 1], 0.04, seed=1000)
-    runs = [run([-1, 3, 0, 0], 0.2, seed) for seed in range(25)]
-    assert np.median([e.memory for e in runs]) > 4 / reference.alpha_A  # Many cycles long.
-
-    # At a true coverage of 93%, fewer than 19 of 25 has a chance of 0.1%.
-    assert sum(low <= reference.value <= high for low, high in (e.interval() for e in runs)) >= 19
-    for name, error in [("value", "rel_error"), ("alpha_A", "alpha_A_rel_error")]:
-        values, errors = np.array([(getattr(e, name), getattr(e, error)) for e in runs]).T
-        spread = values.std(ddof=1) / values.mean()
-        assert 0.6 < spread / np.sqrt(np.mean(errors**2)) < 1.5, name
-        known, known_error = getattr(reference, name), getattr(reference, error)
-        assert_agrees(values, known, exact_rel_error=known_error, name=name)

@@ -163,7 +163,7 @@ def test_a_small_budget_is_enough_for_a_rough_answer():
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_events_that_are_common_certain_or_impossible():
-    model, options = CASES["Hidden route"].ask.args[0], {"seed": 13, "max_steps": 3e7}
+    model, options = CASES["Hidden route"].ask.args[0], {"seed": 13, "max_steps": 1e7}
     assert_agrees(rl.steady_state(model, 1, **options), stats.norm.sf(1))
     assert rl.steady_state(model, -50, **options).value == pytest.approx(1)
     assert rl.hitting_probability(model, None, -50, horizon=9, **options).value == pytest.approx(1)

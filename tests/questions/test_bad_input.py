@@ -220,14 +220,15 @@ def test_a_hopeless_question_ends_early_with_a_reason(coarse_ou, ask, text):
     assert text in estimate.warnings[0] and estimate.steps < BUDGET["max_steps"] / 5
 
 
-def test_a_trap_that_the_pilot_misses_is_named():
+def test_a_trap_that_the_pilot_misses_is_named(monkeypatch):
+    monkeypatch.setattr("rmslit._running.workers.RUNAWAY", 50)  # Give up sooner.
+
     def trapped(x, rng):
         if not x[1]:
             x[0] += 1 if rng.random() < 0.3 else -1
             x[1] = rng.random() < 1e-6
 
-    model = rl.Chain(trapped, [1, 0])
-    estimate = rl.hitting_probability(model, 0, 8, rel_error=1e-3, max_steps=10**8, seed=1)
+    estimate = rl.hitting_probability(rl.Chain(trapped, [1, 0]), 0, 8, rel_error=1e-3, **BUDGET)
     assert not estimate.converged and " stop" in estimate.warnings[0]
 
 

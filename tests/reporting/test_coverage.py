@@ -1,6 +1,7 @@
-"""Error bars are results too: over many seeds, 95% intervals must cover the truth."""
+"""Error bars are results too: over many seeds, 95% intervals must cover the truth.
 
-import math
+`benchmarks/test_coverage.py` has the methods and models that take longer.
+"""
 
 import numpy as np
 import pytest
@@ -31,19 +32,15 @@ def over_seeds(function, *args, seeds=120, **options):
     return [function(*args, seed=seed, workers=1, **options) for seed in range(seeds)]
 
 
-@pytest.mark.parametrize(("method", "exact"), [("auto", 1e-5), ("fixed", 1e-4)])
-def test_steady_state(method, exact):
-    model, u = rl.models.ornstein_uhlenbeck(dt=0.1), analytic.ou_threshold(exact, dt=0.1)
-    assert_honest(over_seeds(rl.steady_state, model, u, method=method, rel_error=0.1), exact, 0.1)
+def test_steady_state():
+    model, u = rl.models.ornstein_uhlenbeck(dt=0.1), analytic.ou_threshold(1e-5, dt=0.1)
+    assert_honest(over_seeds(rl.steady_state, model, u, rel_error=0.1), 1e-5, 0.1)
 
 
-@pytest.mark.parametrize(
-    "method", ["restart", "fixed", "fixed_effort", "fixed_successes", "ams", "monte_carlo"]
-)
+@pytest.mark.parametrize("method", ["restart", "fixed", "fixed_effort", "monte_carlo"])
 def test_hitting_probability(walk, method):
-    target = 0.06 if method == "fixed_successes" else 0.1  # Tighter than the shortest run gives.
-    estimates = over_seeds(rl.hitting_probability, walk, 0, 6, method=method, rel_error=target)
-    assert_honest(estimates, analytic.gamblers_ruin(1, 6, 0.3), target)
+    estimates = over_seeds(rl.hitting_probability, walk, 0, 6, method=method, rel_error=0.1)
+    assert_honest(estimates, analytic.gamblers_ruin(1, 6, 0.3), 0.1)
 
 
 def test_every_point_of_a_tail_curve(coarse_ou):
@@ -52,14 +49,11 @@ def test_every_point_of_a_tail_curve(coarse_ou):
         assert_covered(estimates, analytic.ou_tail(estimates[0].threshold, dt=0.2))
 
 
-@pytest.mark.parametrize("learned", [False, True])
-def test_rotation_with_a_better_importance(learned):
+def test_rotation_with_a_fitted_importance():
+    """The fit is frozen before the main run, so one fit stands for all."""
     model = rl.models.ornstein_uhlenbeck(ROTATION, dt=0.05)
-    u, importance = analytic.ou_threshold(1e-5, ROTATION, 0.05), lambda x: math.hypot(x[0], x[1])
-    if learned:  # The fit is frozen before the main run, so one fit stands for all.
-        importance = rl.steady_state(model, u, importance="learn", rel_error=0.2, seed=0).importance
-        assert isinstance(importance, rl.LearnedImportance)
-    estimates = over_seeds(
-        rl.steady_state, model, u, importance=importance, rel_error=0.1, seeds=80
-    )
+    u = analytic.ou_threshold(1e-5, ROTATION, 0.05)
+    fitted = rl.steady_state(model, u, importance="learn", rel_error=0.2, seed=0).importance
+    assert isinstance(fitted, rl.LearnedImportance)
+    estimates = over_seeds(rl.steady_state, model, u, importance=fitted, rel_error=0.1, seeds=80)
     assert_honest(estimates, 1e-5, 0.1)

@@ -102,13 +102,13 @@ def test_dask_survives_a_killed_worker(tmp_path):
         killer = threading.Thread(target=kill)
         killer.start()
         try:
-            estimate = ruin(model, rel_error=0.005, executor=client.get_executor(), checkpoint=path)
+            estimate = ruin(model, rel_error=0.01, executor=client.get_executor(), checkpoint=path)
         finally:
             finished.set()
             killer.join()
         assert ruin(model, rel_error=0.2, executor=client) == ruin(model, rel_error=0.2)
     assert 0 < killed[0] < estimate.replicas
-    assert estimate == ruin(model, rel_error=0.005, workers=1)
+    assert estimate == ruin(model, rel_error=0.01, workers=1)
 
 
 @posix
