@@ -109,7 +109,8 @@ def grid(engine: Engine, bulk: Bulk, leads: Floats, coarseness: float) -> Grid:
     directions = leads if star else _directions(bulk, z, leads)
     persistence, spreads = bulk.persistence(directions), (z @ directions).std(axis=0)
     kept = bulk.lasts(directions) & (spreads > 1e-3)  # What is forgotten at once needs no cells.
-    directions, count = directions[:, kept], 1 if star else int(kept.sum())
+    directions, star = directions[:, kept], star and bool(kept.any())
+    count = 1 if star else int(kept.sum())
     width = coarseness * WIDTHS[min(count + bulk.wide, AXES)]
     widths = width * spreads[kept] / np.minimum(2 * persistence[kept], 1)
     # If the forecast had nothing to say, the cells must show all of the score that they can.
