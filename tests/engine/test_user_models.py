@@ -253,7 +253,7 @@ from rmslit.testing import assert_agrees
 model = rl.SDE(lambda x: -x, 1.0, np.zeros(1000), dt=0.2)
 for method, rel_error in [("auto", 0.07), ("fixed", 0.2), ("ams", 0.2)]:
     estimate = rl.steady_state(model, 3, method=method, rel_error=rel_error, seed=1, workers=2)
-    assert_agrees(estimate, rl.analytic.ou_tail(3, dt=0.2))
+    assert_agrees(estimate, rl.analytic.ou_tail(3, dt=0.2), max_rel_error=rel_error)
 """
     assert peak_megabytes(code) < 1000
 
