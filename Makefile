@@ -42,7 +42,7 @@ test-notebooks: $(READY)
 		--nbval --nbval-current-env book/*.ipynb
 
 test-site: $(READY) chromium
-	$(BIN)/pytest -n $(JOBS) -m site tests/book
+	$(BIN)/pytest -n $(JOBS) --dist worksteal -m site tests/book
 
 install: $(READY)
 

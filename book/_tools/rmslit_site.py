@@ -94,8 +94,25 @@ def fold_solutions(app: Sphinx, doctree: nodes.document) -> None:
             solution[-1].append(cell)
 
 
+def tidy_docstring(
+    app: Sphinx, what: str, name: str, member: object, options: object, lines: list[str]
+) -> None:
+    """Drop Python's own text for the field of a named tuple, and keep joint attributes together.
+
+    Sphinx would take the first name of ``low, high : ndarray`` for the type of the second.
+    """
+    if lines and lines[0].startswith("Alias for field number"):
+        lines.clear()
+    if "Attributes" in lines:
+        for i in range(lines.index("Attributes"), len(lines)):
+            if joint := re.fullmatch(r"(\w+(?:, \w+)+)( : .*)?", lines[i]):
+                names = joint[1].replace(", ", "/\N{ZERO WIDTH SPACE}")  # It may wrap there.
+                lines[i] = names + (joint[2] or "")
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("config-inited", configure, priority=100)
+    app.connect("autodoc-process-docstring", tidy_docstring, priority=100)
     app.connect("doctree-read", fold_solutions)
     app.connect("html-page-context", drop_thebe, priority=100)
     return {"parallel_read_safe": True, "parallel_write_safe": True}

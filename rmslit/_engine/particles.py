@@ -37,7 +37,7 @@ class Particles:
 
     importance = _tag("height", "The importance of each state.")
     score = _tag("score", "The score of each state.")
-    best = _tag("best", "After a run with no level: the highest importance, or infinity for a hit.")
+    best = _tag("best", "After a run with no level, the highest importance, or infinity for a hit.")
     age = _tag("age", "The steps since the start of each path.")
     time_in_B = _tag("dwell", "The steps that each path has spent in the rare set.")
     root = _tag("root", "The index of each particle's first ancestor.")

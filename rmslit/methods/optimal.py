@@ -19,7 +19,7 @@ from ..estimate import Estimate
 
 _C = 1 / (2 + special.lambertw(-2 * math.exp(-2)).real)  # exp(1/c) = 2c / (2c - 1)
 P_OPTIMAL = (2 * _C - 1) / (2 * _C)
-"""The best chance of going from one level to the next: 0.2032."""
+"""The best chance of going from one level to the next, which is 0.2032."""
 
 
 class Parameters(NamedTuple):

@@ -48,7 +48,7 @@ class Run:
 
     @property
     def probability(self) -> float:
-        """The chance of reaching the rare set: ``p``, or ``p_B`` for a cycle."""
+        """The chance of reaching the rare set, which is ``p``, or ``p_B`` for a cycle."""
         return math.exp(self.log_hits[-1])
 
     @property

@@ -15,7 +15,7 @@ from playwright.sync_api import expect
 
 pytestmark = pytest.mark.site
 
-CHAPTER = Path(__file__).parents[2] / "book" / "fixed_splitting.ipynb"
+CHAPTER = Path(__file__).parents[2] / "book" / "batch_means.ipynb"
 SETTINGS = {
     # Keep every cell in the page, not only those in view.
     "notebook-extension/tracker": {"windowingMode": "none"},

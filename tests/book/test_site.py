@@ -203,3 +203,8 @@ def test_assignments_are_published_without_their_solutions(site):
     for path in BUILD.glob("html/**/*"):
         if path.suffix in (".ipynb", ".html", ".md") and path.stem != "instructors":
             assert b"BEGIN SOLUTION" not in path.read_bytes(), path
+
+
+def test_the_api_page_has_no_misread_docstrings():
+    page = BeautifulSoup((BUILD / "html/book/api.html").read_text(encoding="utf-8"), "html.parser")
+    assert re.findall(r"Alias for field|\bType:|\w+ \([\w, ]+,\) \u2013", page.get_text()) == []
