@@ -138,10 +138,15 @@ class CycleValues(NamedTuple):
     """The factors of ``gamma = alpha_A * T_B`` and ``T_B = p_B * mean_R_plus``."""
 
     gamma: float
+    """The steady-state probability of B."""
     alpha_A: float
+    """The cycles per step."""
     p_B: float
+    """The chance that a cycle reaches B."""
     T_B: float
+    """The mean steps in B of a cycle."""
     mean_R_plus: float
+    """The mean steps in B of a cycle that reaches it."""
 
 
 def ou_cycle(

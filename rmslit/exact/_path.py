@@ -21,21 +21,16 @@ _UNRESOLVED = "floating point cannot resolve the path any further"
 
 
 class Boxes(NamedTuple):
-    """What is known of a path: ``n`` boxes in ``d`` dimensions.
-
-    Attributes
-    ----------
-    times, points : ndarray
-        The path is exactly at ``points[i]`` at ``times[i]``. Shapes ``(n + 1,)``, ``(n + 1, d)``.
-    low, high : ndarray
-        From ``times[i]`` to ``times[i + 1]`` it stays between ``low[i]`` and ``high[i]``.
-        Shape ``(n, d)``.
-    """
+    """What is known of a path: ``n`` boxes in ``d`` dimensions."""
 
     times: Floats
+    """The ``n + 1`` times at which the boxes begin and end."""
     points: Floats
+    """The path is exactly at ``points[i]`` at ``times[i]``. Shape ``(n + 1, d)``."""
     low: Floats
+    """From ``times[i]`` to ``times[i + 1]`` it stays above ``low[i]``. Shape ``(n, d)``."""
     high: Floats
+    """Over the same time it stays below ``high[i]``."""
 
     @property
     def epsilon(self) -> float:

@@ -25,25 +25,18 @@ from ._scores import Score
 
 
 class Run(NamedTuple):
-    """The outcome of one run of `splitting`.
-
-    Attributes
-    ----------
-    log_value : float
-        Logarithm of the unbiased estimate; ``-inf`` if the particles died out.
-    tried, reached : ndarray
-        For each level, the particles that set out for it and those that got there.
-    undecided : int
-        Particles whose fate floating point could not settle. They count as failures.
-    steps : int
-        The points of paths that were drawn.
-    """
+    """The outcome of one run of `splitting`."""
 
     log_value: float
+    """Logarithm of the unbiased estimate; ``-inf`` if the particles died out."""
     tried: Ints
+    """For each level, the particles that set out for it."""
     reached: Ints
+    """For each level, the particles that got there."""
     undecided: int
+    """Particles whose fate floating point could not settle. They count as failures."""
     steps: int
+    """The points of paths that were drawn."""
 
     @property
     def value(self) -> float:

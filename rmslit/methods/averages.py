@@ -19,11 +19,14 @@ from .cycles import burnt_in, cross
 
 
 class Average(NamedTuple):
-    """A mean, its standard error, and the degrees of freedom of that error."""
+    """A mean with an error bar."""
 
     value: float
+    """The mean."""
     std_error: float
+    """Its standard error."""
     dof: int
+    """The degrees of freedom of that error."""
 
     @property
     def rel_error(self) -> float:

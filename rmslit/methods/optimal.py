@@ -23,11 +23,14 @@ P_OPTIMAL = (2 * _C - 1) / (2 * _C)
 
 
 class Parameters(NamedTuple):
-    """The number of levels ``m``, the chance ``p`` of each, and the factors ``n_0 ... n_m``."""
+    """A design for fixed splitting."""
 
     m: int
+    """The number of levels."""
     p: float
+    """The chance of reaching each from the one before."""
     factors: Ints
+    """The number of roots and the splitting factors, ``n_0 ... n_m``."""
 
 
 def optimal_parameters(log_p_B: float, spread: float, rel_error: float) -> Parameters:

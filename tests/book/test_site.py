@@ -208,3 +208,4 @@ def test_assignments_are_published_without_their_solutions(site):
 def test_the_api_page_has_no_misread_docstrings():
     page = BeautifulSoup((BUILD / "html/book/api.html").read_text(encoding="utf-8"), "html.parser")
     assert re.findall(r"Alias for field|\bType:|\w+ \([\w, ]+,\) \u2013", page.get_text()) == []
+    assert [item.dt["id"] for item in page.select("dl.py") if not item.dd.get_text().strip()] == []
