@@ -28,6 +28,8 @@ ALIGNED = 0.95
 """The cosine above which a direction counts as one of those that cells are cut along."""
 DISPLACED = 2.5
 """A direction matters if its mean square on the way to the event is so many times the usual."""
+MOST_USED = 8
+"""A chart keeps so many directions of the latest grids, beside those of the routes."""
 
 
 class Chart(NamedTuple):
@@ -47,7 +49,7 @@ def make(
     """
     leads = bulk.omen if guess is None else main_directions(bulk, guess)
     coarseness, end = 1.0, engine.steps + allowance
-    chart, linearity = None, Linearity(engine, bulk, bulk.states)
+    best, linearity = None, Linearity(engine, bulk, bulk.states)
     used = known = leads[:, :0]
     for _ in range(ATTEMPTS):
         if (left := end - engine.steps) < LEAST_SEARCH:
@@ -60,21 +62,29 @@ def make(
         except (SimulationError, OutOfSteps):  # The model may fail far from the way to the event.
             break
         displaced, linearity = _displaced(atlas, cells), Linearity(engine, bulk, atlas.states)
-        if atlas.probability and (finished or chart is None):
-            used = _spanning(np.hstack([displaced, cells.directions, used]))
-            chart = Chart(atlas, cells, _spanning(np.hstack([leads, used])) if cells.star else used)
+        if atlas.probability and (finished or best is None):
+            best = atlas, cells
+            used = _spanning(displaced, cells.directions, used)[:, :MOST_USED]
         if not finished:
             coarseness *= COARSER
             continue
-        if not bulk.wide:
+        if not bulk.wide or (guess and linearity.holds):
             break
         if atlas.probability:
             known = routes.merged(routes.arrivals(engine.problem, atlas, cells), known)
-        better = _better_leads(cells, leads, known, displaced)
-        if better is None or (guess and linearity.holds):
+        if (better := _better_leads(cells, leads, known, displaced)) is None:
             break
         leads = better
-    return chart, linearity
+    return _chart(*best, used, known) if best else None, linearity
+
+
+def _chart(atlas: Atlas, cells: Grid, used: Floats, known: Floats) -> Chart:
+    """Chart the directions that any grid ``used``, and the ``known`` routes, with cells or not."""
+    if cells.star:  # Its own directions come first, since the others are blends of them.
+        used = _spanning(cells.directions, used)[:, :MOST_USED]
+    if known.shape[1] <= routes.MOST:
+        used = _spanning(used, known)
+    return Chart(atlas, cells, used)
 
 
 def _better_leads(cells: Grid, leads: Floats, known: Floats, displaced: Floats) -> Floats | None:
@@ -90,17 +100,17 @@ def _better_leads(cells: Grid, leads: Floats, known: Floats, displaced: Floats) 
     new = new[:, np.linalg.norm(leads.T @ new, axis=0) < ALIGNED][:, :1]
     if cells.star or not new.size:
         return None
-    return _spanning(np.hstack([new, leads]))[:, : AXES - 1]
+    return _spanning(new, leads)[:, : AXES - 1]
 
 
-def _spanning(directions: Floats) -> Floats:
+def _spanning(*groups: Floats) -> Floats:
     """Return orthonormal directions, leaving out each that nearly lies among those before it."""
-    kept = directions[:, :0]
-    for direction in directions.T:
+    kept = groups[0][:, :0]
+    for direction in np.hstack(groups).T:
         rest = direction - kept @ (kept.T @ direction)
         if (size := np.linalg.norm(rest)) > math.sqrt(1 - ALIGNED**2):
             kept = np.column_stack([kept, rest / size])
-    return kept[:, : routes.MOST]
+    return kept
 
 
 def _displaced(atlas: Atlas, cells: Grid) -> Floats:

@@ -1,12 +1,16 @@
 """Every route to the rare set stays in the importance, also where no linear forecast helps."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import rmslit as rl
+from rmslit._planning import charts
 from rmslit.testing import assert_agrees
 
 UP, FULL = np.array([0.3, 0.2, 0.25, 0.35]), np.array([20, 12, 15, 26])
@@ -44,6 +48,15 @@ def test_four_routes_of_a_nonlinear_model_are_each_rewarded_from_the_start():
         half, most = (mirrored(part * full * np.eye(8)[i]) for part in (0.5, 0.8))
         gain = estimate.importance(most) - estimate.importance(half)
         assert gain == pytest.approx(-0.3 * full * math.log(RATIOS[i]), rel=0.5), i
+
+
+@given(st.integers(0, 99), st.integers(1, 8), st.integers(1, 8), st.booleans())
+def test_a_chart_has_the_direction_of_every_known_route_whatever_its_cells(seed, used, known, star):
+    rng = np.random.default_rng(seed)
+    used, known, cut = (linalg.orth(rng.standard_normal((30, n))) for n in (used, known, 3))
+    chart = charts._chart(None, SimpleNamespace(star=star, directions=cut), used, known)
+    assert np.allclose(chart.directions.T @ chart.directions, np.eye(chart.directions.shape[1]))
+    assert np.linalg.norm(chart.directions.T @ known, axis=0).min() >= charts.ALIGNED
 
 
 def test_four_routes_by_a_horizon():
