@@ -6,6 +6,8 @@ READY := .venv/.installed
 # The tests and chapters bring their own threads; BLAS threads would only compete with them.
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
+# Python compiles a module when it is first imported, which is quicker than pip compiling them all.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: book check test lint test-package test-notebooks test-site install chromium preview notebooks \
 	assignments bench tables clean
@@ -25,7 +27,7 @@ check: lint
 
 test: $(READY)
 	$(MAKE) --jobs 2 lint test-notebooks
-	$(MAKE) test-package
+	$(MAKE) --jobs 2 book test-package
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -48,7 +50,7 @@ install: $(READY)
 
 $(READY): requirements.txt pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -r requirements.txt
+	$(BIN)/python -m pip install --quiet --no-compile -r requirements.txt
 	touch $@
 
 chromium: $(READY)
