@@ -8,9 +8,11 @@ import pytest
 import rmslit as rl
 from rmslit import analytic
 from rmslit.testing import assert_agrees
-from tests.reporting.test_coverage import ROTATION, assert_honest, over_seeds
+
+from .intervals import assert_honest, over_seeds
 
 SEEDS = 200
+ROTATION = np.array([[1.0, 3.0], [-3.0, 1.0]])
 
 
 def test_fixed_splitting_in_a_steady_state():

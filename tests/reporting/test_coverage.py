@@ -5,31 +5,12 @@
 
 import numpy as np
 import pytest
-from scipy import stats
 
 import rmslit as rl
+from benchmarks.intervals import assert_covered, assert_honest, over_seeds
 from rmslit import analytic
 
 ROTATION = np.array([[1.0, 3.0], [-3.0, 1.0]])
-
-
-def assert_covered(estimates, exact):
-    """No more misses than honest intervals would have in all but one study of a thousand."""
-    misses = sum(not low <= exact <= high for low, high in (e.interval(0.95) for e in estimates))
-    assert misses <= stats.binom.isf(1e-3, len(estimates), 0.05)
-
-
-def assert_honest(estimates, exact, target):
-    """Coverage, errors near the target, and few false alarms."""
-    assert_covered(estimates, exact)
-    errors = np.array([e.rel_error for e in estimates])
-    assert errors.max() <= target and np.median(errors) > 0.7 * target
-    assert 0.7 < np.std([e.value / exact for e in estimates]) / np.median(errors) < 1.3
-    assert np.mean([bool(e.warnings) for e in estimates]) <= 0.05
-
-
-def over_seeds(function, *args, seeds=120, **options):
-    return [function(*args, seed=seed, workers=1, **options) for seed in range(seeds)]
 
 
 def test_steady_state():
