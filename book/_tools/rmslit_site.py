@@ -97,12 +97,10 @@ def fold_solutions(app: Sphinx, doctree: nodes.document) -> None:
 def tidy_docstring(
     app: Sphinx, what: str, name: str, member: object, options: object, lines: list[str]
 ) -> None:
-    """Drop Python's own text for the field of a named tuple, and keep joint attributes together.
+    """Keep joint attributes together.
 
     Sphinx would take the first name of ``low, high : ndarray`` for the type of the second.
     """
-    if lines and lines[0].startswith("Alias for field number"):
-        lines.clear()
     if "Attributes" in lines:
         for i in range(lines.index("Attributes"), len(lines)):
             if joint := re.fullmatch(r"(\w+(?:, \w+)+)( : .*)?", lines[i]):
