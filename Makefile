@@ -70,6 +70,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks
 	$(BIN)/python -m benchmarks.honesty ordinary
 	$(BIN)/python -m benchmarks.honesty timed
+	$(BIN)/python -m benchmarks.honesty jumps 20
 	$(BIN)/pytest -n $(JOBS) benchmarks
 
 tables: $(READY)

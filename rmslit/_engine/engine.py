@@ -315,6 +315,7 @@ class Engine:
             log_length=float(weight + log(length)),
             steps=np.array([steps]),
             exits=np.array([len(ends)]),
+            leaps=np.zeros(1, np.int64),
             log_credit=weight + log(np.bincount(ends.root, dwell)),
             arrivals=[Arrival(node, weight) for node in arrived.tags["node"]],
         )
@@ -366,6 +367,7 @@ class Engine:
             log_length=totals[ELAPSED if self.problem.program.timing.holding else STEPS],
             steps=tally[:, STEPS],
             exits=tally[:, layout.EVENTS],
+            leaps=tally[:, layout.LEAPS].astype(np.int64),
             log_credit=weights[-1] + log(outcome.credit),
             arrivals=[Arrival(node, weights[logged["rung"][node]]) for node in nodes],
         )

@@ -287,6 +287,7 @@ def _split(w: Work) -> bool:
         while w.height[i] >= w.rungs[rung + 1].high:
             rung += 1
             copies *= w.factor
+        w.rungs[rung + 1 - w.tags[i].rung].leaps += 1
         stacked, w.top = w.tags[top], top + 1
         stacked.rung, stacked.copies, stacked.copied = rung + 1, copies - 1, True
         if w.plain:

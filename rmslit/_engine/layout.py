@@ -51,7 +51,7 @@ RUNG = np.dtype(
         ("steps", "i8"),
         ("events", "i8"),  # how often its window was left; on an endless path, the crossings
         ("elapsed", "f8"),  # model time
-        ("padding", "f8"),
+        ("leaps", "i8"),  # in row k: how many steps, from any rung, rose by k rungs
     ]
 )
 
@@ -59,7 +59,8 @@ FOREVER = float(np.finfo(float).max)
 """The deadline if there is none. Only a state that is never left outlasts it."""
 RECORDS, ORIGINS, EXITS = 1, 2, 3
 DONE, PAUSED, FULL, BROKEN = 0, -1, -2, -3
-STEPS, EVENTS, ELAPSED, TIME = range(4)  # Columns of a tally: then times, then first entries.
+STEPS, EVENTS, ELAPSED, LEAPS, TIME = range(5)
+"""The columns of a tally. From `TIME` on come the times, and then the first entries."""
 
 
 class Rules(NamedTuple):

@@ -107,7 +107,7 @@ class Machine:
         rows = slice(w.bottom, w.bottom + (0 if w.factor else n))
         ends = self._particles(w.x[rows], w.tags[rows], table)
         ends.log_weight = particles.log_weight
-        totals = [w.rungs[name] for name in ("steps", "events", "elapsed")]
+        totals = [w.rungs[name] for name in ("steps", "events", "elapsed", "leaps")]
         return Outcome(ends, np.column_stack([*totals, w.tally]), w.credit)
 
     def _particles(

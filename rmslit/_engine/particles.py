@@ -207,6 +207,8 @@ class Stage:
     log_length: float
     steps: Floats
     exits: Floats
+    leaps: Ints
+    """For each number of rungs, how many steps rose by so many at once."""
     log_credit: Floats
     """For each root, the weighted time of its descendants in the rare set."""
     arrivals: list[Arrival]

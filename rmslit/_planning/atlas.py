@@ -32,6 +32,8 @@ LEAPING = 0.2
 """Leaps matter if they are this part of the cost."""
 NOISY = 3
 """Risks are known less well than values, so a mismatch in them counts so many times less."""
+UNDERRATED = 100
+"""A cell is rated far too low if it has so many times the usual value for its importance."""
 ENDED = -1
 """The cell of a path that is over."""
 
@@ -110,35 +112,49 @@ class Atlas:
         """Whether the event needs no great leap, which a forecast and a pilot would both miss."""
         return self.share(self.risk > GREAT * self.value) < LEAPING
 
-    def judge(self, importance: LearnedImportance) -> float:
-        """Return the `mismatch` of a forecast or a fit."""
-        return self.mismatch(importance(self.states.x, self.states.age))
-
     def share(self, cells: Bools) -> float:
         """Return the part of some cells in the `cost`."""
         shares = self.mass * self.risk
         return float(shares @ cells / (shares.sum() or 1))
 
-    def mismatch(self, importance: Floats) -> float:
-        """Return how many times the ideal variance an importance of the `states` would give.
+    def mismatch(self, importance: LearnedImportance | None) -> float:
+        """Return how many times the ideal variance an importance would give; None is the score.
 
         Splitting treats states of equal importance alike. Among those, each should have the same
         value; the variance grows with the root mean square of the values over their mean. The same
-        goes for the risks, which alone show a route that ends in a leap. A cell owes its value to
-        its best states, so it is judged by their importance.
+        goes for the risks, which alone show a route that ends in a leap.
         """
-        heights = np.full(len(self.mass), -np.inf)
-        np.maximum.at(heights, self.cells, importance)
-        known = np.flatnonzero((self.steps > 0) & (self.mass > 0) & (heights > -np.inf))
-        order = known[np.argsort(heights[known], kind="stable")]
+        order, edges = self._ranked(importance)
         weights = self.mass[order]
-        edges = bands(heights[order], weights)
 
         def spread(values: Floats) -> float:
             mass, second = (np.add.reduceat(weights * power, edges) for power in (1, values**2))
             return float(np.sqrt(mass) @ np.sqrt(second) / (weights @ values or 1)) ** 2
 
         return max(spread(self.value[order]), spread(self.risk[order]) / NOISY)
+
+    def neglect(self, importance: LearnedImportance | None) -> float:
+        """Return the part of the way to the event that an importance rates far too low.
+
+        Cells that lump unlike states together raise the `mismatch`, but hardly this.
+        """
+        order, edges = self._ranked(importance)
+        mass, value = self.mass[order], self.value[order]
+        usual = np.add.reduceat(mass * value, edges) / np.add.reduceat(mass, edges)
+        underrated = value > UNDERRATED * np.repeat(usual, np.diff(edges, append=len(order)))
+        return float((mass * value) @ underrated / (mass @ value or 1))
+
+    def _ranked(self, importance: LearnedImportance | None) -> tuple[Ints, Ints]:
+        """Return the known cells in order of importance, and where each of their `bands` begins.
+
+        A cell owes its value to its best states, so it is ranked by those.
+        """
+        states, heights = self.states, np.full(len(self.mass), -np.inf)
+        readings = importance(states.x, states.age) if importance else states.score
+        np.maximum.at(heights, self.cells, readings)
+        known = np.flatnonzero((self.steps > 0) & (self.mass > 0) & (heights > -np.inf))
+        order = known[np.argsort(heights[known], kind="stable")]
+        return order, bands(heights[order], self.mass[order])
 
 
 def totals(labels: Ints, values: Floats, count: int = 0) -> Floats:

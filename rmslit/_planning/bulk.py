@@ -11,6 +11,7 @@ import numpy as np
 
 from .._engine.engine import Engine
 from .._engine.particles import Particles
+from .._linear import regress, whitening
 from .._types import Bools, Floats
 from .warm_up import WarmUp
 
@@ -23,8 +24,6 @@ FORGETFUL = 0.1
 """A direction with less persistence than this is forgotten within a step."""
 HIGH, CLEAR = 0.05, 4.0
 """This part of the scores counts as high. A direction must exceed chance by so many errors."""
-FLAT = 1e-10
-"""A direction with less than this part of a coordinate's variance does not move at all."""
 AXES = 3
 """The most directions that cells are cut along. More would need too many cells."""
 
@@ -166,25 +165,6 @@ def _heralds(states: Particles, later: Floats) -> Particles:
     """Return the states whose ``later`` scores are high, from the highest down."""
     count = np.count_nonzero(later > np.quantile(later, 1 - HIGH, method="lower"))
     return states[np.argsort(-later, kind="stable")[:count]]
-
-
-def whitening(points: Floats) -> tuple[Floats, Floats]:
-    """Return the mean of some points, and the map to uncorrelated coordinates of unit variance."""
-    centre, spread = points.mean(axis=0), points.std(axis=0)
-    scale = np.divide(1, spread, out=np.zeros_like(centre), where=spread > FLAT * abs(centre))
-    scaled = (points - centre) * scale
-    variances, axes = np.linalg.eigh(scaled.T @ scaled / len(points))
-    moving = variances > FLAT
-    return centre, scale[:, None] * axes[:, moving] / np.sqrt(variances[moving])
-
-
-def regress(inputs: Floats, outputs: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the slopes, the intercept and the residuals of a least-squares fit."""
-    centred = inputs - inputs.mean(axis=0)
-    slopes = np.linalg.lstsq(centred.T @ centred, centred.T @ outputs, rcond=FLAT)[0]
-    residuals = outputs - inputs @ slopes
-    intercept = residuals.mean(axis=0)
-    return slopes, intercept, residuals - intercept
 
 
 def _regress(lag: int, before: Floats, after: Floats) -> Motion:

@@ -10,8 +10,9 @@ import numpy as np
 from .._checks import SimulationError
 from .._engine.engine import Engine
 from .._engine.meter import OutOfSteps
+from .._engine.particles import Particles
 from .._types import Floats
-from ..learned import Forecast
+from ..learned import Forecast, LearnedImportance
 from . import routes
 from .atlas import Atlas
 from .bulk import AXES, Bulk
@@ -28,6 +29,8 @@ ALIGNED = 0.95
 """The cosine above which a direction counts as one of those that cells are cut along."""
 DISPLACED = 2.5
 """A direction matters if its mean square on the way to the event is so many times the usual."""
+A_ROUTE = 0.02
+"""An importance that neglects this part of the way to the event lacks a route."""
 MOST_USED = 8
 """A chart keeps so many directions of the latest grids, beside those of the routes."""
 
@@ -38,6 +41,16 @@ class Chart(NamedTuple):
     atlas: Atlas
     grid: Grid
     directions: Floats
+    earlier: tuple[Atlas, ...] = ()
+    """Those of other grids that were explored to the end. Unfinished ones have wild values."""
+
+    def overlooked(self, importance: LearnedImportance | None) -> list[Atlas]:
+        """Return the earlier atlases that have a route which an importance, or the score, lacks."""
+        return [atlas for atlas in self.earlier if atlas.neglect(importance) > A_ROUTE]
+
+    def mismatch(self, importance: LearnedImportance | None) -> float:
+        """Return that by the last atlas; or infinity, if it lacks a route of an earlier one."""
+        return math.inf if self.overlooked(importance) else self.atlas.mismatch(importance)
 
 
 def make(
@@ -45,12 +58,13 @@ def make(
 ) -> tuple[Chart | None, Linearity]:
     """Explore, with wider cells or other directions until they suit.
 
-    Returns the chart, or None if nothing got to the rare set, and tests in the states seen last.
+    Returns the chart, or None if nothing got to the rare set, and tests in the states seen.
     """
     leads = bulk.omen if guess is None else main_directions(bulk, guess)
     coarseness, end = 1.0, engine.steps + allowance
     best, linearity = None, Linearity(engine, bulk, bulk.states)
     used = known = leads[:, :0]
+    complete: list[Atlas] = []
     for _ in range(ATTEMPTS):
         if (left := end - engine.steps) < LEAST_SEARCH:
             break
@@ -61,13 +75,16 @@ def make(
             atlas, finished = stopped.atlas, False
         except (SimulationError, OutOfSteps):  # The model may fail far from the way to the event.
             break
-        displaced, linearity = _displaced(atlas, cells), Linearity(engine, bulk, atlas.states)
+        seen = Particles.join([each.states for each in (*complete, atlas)])
+        displaced, linearity = _displaced(atlas, cells), Linearity(engine, bulk, seen)
         if atlas.probability and (finished or best is None):
             best = atlas, cells
             used = _spanning(displaced, cells.directions, used)[:, :MOST_USED]
         if not finished:
             coarseness *= COARSER
             continue
+        if atlas.probability:
+            complete.append(atlas)
         if not bulk.wide or (guess and linearity.holds):
             break
         if atlas.probability:
@@ -75,16 +92,17 @@ def make(
         if (better := _better_leads(cells, leads, known, displaced)) is None:
             break
         leads = better
-    return _chart(*best, used, known) if best else None, linearity
+    if best is None:
+        return None, linearity
+    atlas, cells = best
+    return Chart(atlas, cells, _directions(cells, used, known), tuple(complete[:-1])), linearity
 
 
-def _chart(atlas: Atlas, cells: Grid, used: Floats, known: Floats) -> Chart:
-    """Chart the directions that any grid ``used``, and the ``known`` routes, with cells or not."""
+def _directions(cells: Grid, used: Floats, known: Floats) -> Floats:
+    """Return the directions that any grid ``used``, and those of the ``known`` routes."""
     if cells.star:  # Its own directions come first, since the others are blends of them.
         used = _spanning(cells.directions, used)[:, :MOST_USED]
-    if known.shape[1] <= routes.MOST:
-        used = _spanning(used, known)
-    return Chart(atlas, cells, used)
+    return _spanning(used, known) if known.shape[1] <= routes.MOST else used
 
 
 def _better_leads(cells: Grid, leads: Floats, known: Floats, displaced: Floats) -> Floats | None:

@@ -20,6 +20,7 @@ from .atlas import Atlas
 from .bulk import AXES, Bulk
 from .charts import Chart
 from .faces import faces
+from .grid import Grid
 from .linearity import Linearity
 
 GOOD, FAIR = 2.0, 6.0
@@ -65,9 +66,9 @@ def choose(
             trusted = Choice(guess, finer=finer)
         elif several := _by_faces(engine, linearity):
             several, _ = _expiring_or_not(several, atlas)
-            return Choice(several, finer=not chart.grid.star or atlas.judge(several) > GOOD)
-    plain = math.inf if insist else atlas.mismatch(atlas.states.score)
-    ahead = atlas.judge(guess) if guess else math.inf
+            return Choice(several, finer=not chart.grid.star or atlas.mismatch(several) > GOOD)
+    plain = math.inf if insist else chart.mismatch(None)
+    ahead = chart.mismatch(guess) if guess else math.inf
     blurred = chart.grid.slab < math.inf or (bulk.wide and not guess)
     enough = GOOD_IF_BLURRED if blurred else GOOD
     if plain < min(enough, _slowdown(engine.problem) * ahead) and (one_way or not bulk.wide):
@@ -77,8 +78,8 @@ def choose(
     engine.meter.announce("fitting an importance")
     fitted = _fit(engine, bulk, chart)
     if insist and fitted.mismatch > HOPELESS:
-        plain = atlas.mismatch(atlas.states.score)
-    if fitted.mismatch > FAIR * min(ahead, plain):  # It could not follow the atlas.
+        plain = chart.mismatch(None)
+    if FAIR * min(ahead, plain) < fitted.mismatch < math.inf:  # It could not follow the atlas.
         return Choice(guess if ahead < plain else None)
     return fitted
 
@@ -101,26 +102,34 @@ def _expiring_or_not(guess: Forecast, atlas: Atlas) -> tuple[Forecast, bool]:
     """
     planes, latest, _ = guess.args
     lasting = Forecast(planes, np.full_like(latest, np.finfo(float).max))
-    better = GOOD * atlas.judge(lasting) < atlas.judge(guess)
+    better = GOOD * atlas.mismatch(lasting) < atlas.mismatch(guess)
     return lasting if better else guess, better
 
 
 def _fit(engine: Engine, bulk: Bulk, chart: Chart) -> Choice:
-    """Fit on the directions that stood out. If they are too few, as for a norm, fit on all."""
+    """Fit to the last atlas, on the directions that stood out.
+
+    If the fit lacks a route that an earlier atlas has, fit to that too. If it is still poor, as for
+    a norm, fit on all directions.
+    """
+    atlases, size = [chart.atlas], bulk.whiten.shape[1]
 
     def on(directions: Floats) -> Choice:
-        fitted = hinges.fit(chart.atlas, _basis(bulk, chart, directions), engine.rng)
-        return Choice(fitted, chart.atlas.judge(fitted))
+        fitted = hinges.fit(atlases, _basis(chart.grid, atlases, directions), engine.rng)
+        return Choice(fitted, chart.mismatch(fitted))
 
-    best, size = on(chart.directions), bulk.whiten.shape[1]
+    best = on(chart.directions)
+    if overlooked := chart.overlooked(best.importance):
+        atlases += overlooked
+        best = on(chart.directions)
     if bulk.wide and size <= WIDEST_FIT and best.mismatch > GOOD:
         best = min(best, on(np.eye(size)), key=lambda choice: choice.mismatch)
     return best
 
 
-def _basis(bulk: Bulk, chart: Chart, directions: Floats) -> Floats:
+def _basis(cells: Grid, atlases: list[Atlas], directions: Floats) -> Floats:
     """Return the directions of the state that the fit may use, those of any strays included."""
-    strays = chart.grid.strays(chart.atlas.states)
+    bulk, strays = cells.bulk, np.vstack([cells.strays(atlas.states) for atlas in atlases])
     _, sizes, unusual = np.linalg.svd(strays.T @ strays)
     unusual = unusual[sizes > 1e-6 * sizes[0]][:AXES].T
     clock = np.eye(len(bulk.centre))[:, -1:][:, : int(bulk.clocked)]

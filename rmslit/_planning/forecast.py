@@ -12,9 +12,10 @@ from __future__ import annotations
 import numpy as np
 
 from .._engine.problem import Problem
+from .._linear import regress
 from .._types import Floats
 from ..learned import UNITS, Forecast
-from .bulk import AXES, Bulk, Motion, regress
+from .bulk import AXES, Bulk, Motion
 
 LINEAR = 0.5
 """The least part of the score's variance that a linear function of the state must explain."""

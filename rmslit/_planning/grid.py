@@ -9,8 +9,9 @@ import numpy as np
 
 from .._engine.engine import Engine
 from .._engine.particles import Particles
+from .._linear import regress
 from .._types import Floats, Ints
-from .bulk import AXES, Bulk, regress
+from .bulk import AXES, Bulk
 
 WIDTHS = (0.0, 0.3, 0.6, 1.0)
 """The width of a cell, in ordinary standard deviations, for each number of directions."""

@@ -7,13 +7,14 @@ import math
 import numpy as np
 from scipy import linalg
 
+from .._engine.particles import Particles
+from .._linear import whitening
 from .._types import Floats
 from ..learned import UNITS, LearnedImportance
 from .atlas import Atlas
-from .bulk import whitening
 
 POINTS = 2500
-"""The states that the fit is made to."""
+"""The states of an atlas that the fit is made to."""
 ITERATIONS = 25
 RIDGE = 0.03
 """The penalty on large weights, which keeps the fit from following the noise of single cells."""
@@ -28,8 +29,21 @@ HOPELESS = 3.0
 """A dead end counts as so many factors of e below the start, lest it rule the fit."""
 
 
-def fit(atlas: Atlas, basis: Floats, rng: np.random.Generator) -> LearnedImportance:
+def fit(atlases: list[Atlas], basis: Floats, rng: np.random.Generator) -> LearnedImportance:
     """Fit the logarithm of the value, as a function of the time and of ``x @ basis``."""
+    examples = [_examples(atlas, rng) for atlas in atlases]
+    states = Particles.join([states for states, _ in examples])
+    targets = np.concatenate([targets for _, targets in examples])
+    inputs = np.column_stack([states.x @ basis, states.age])
+    centre, whiten = whitening(inputs)
+    hidden, output = _least_squares((inputs - centre) @ whiten, targets - targets.max(), rng)
+    slopes = whiten @ hidden[:-1]
+    intercepts = hidden[-1] - centre @ slopes
+    return LearnedImportance(np.vstack([basis @ slopes[:-1], slopes[-1], intercepts]), output)
+
+
+def _examples(atlas: Atlas, rng: np.random.Generator) -> tuple[Particles, Floats]:
+    """Return states from all along the way to the event, and the importance that suits each."""
     weights, values = atlas.weights, atlas.value[atlas.cells]
     # Every state that paths to the event pass through counts alike; the rest count for less.
     flux = weights * np.maximum(values, atlas.reward * 0.1) * (atlas.steps[atlas.cells] > 0)
@@ -40,13 +54,7 @@ def fit(atlas: Atlas, basis: Floats, rng: np.random.Generator) -> LearnedImporta
     states, floor = atlas.states[rows], atlas.reward * math.exp(-HOPELESS)
     risks = atlas.risk[atlas.cells[rows]]
     worth = np.clip(risks, CALM * values[rows], STORMY * values[rows])
-    targets = np.log(np.maximum(worth, floor))
-    inputs = np.column_stack([states.x @ basis, states.age])
-    centre, whiten = whitening(inputs)
-    hidden, output = _least_squares((inputs - centre) @ whiten, targets - targets.max(), rng)
-    slopes = whiten @ hidden[:-1]
-    intercepts = hidden[-1] - centre @ slopes
-    return LearnedImportance(np.vstack([basis @ slopes[:-1], slopes[-1], intercepts]), output)
+    return states, np.log(np.maximum(worth, floor))
 
 
 def _least_squares(z: Floats, y: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._engine.engine import Engine
 from .._engine.particles import Particles
-from .bulk import Bulk, Motion, regress
+from .._linear import regress
+from .bulk import Bulk, Motion
 
 STRAIGHT = 0.1
 """A linear score is never further from its plane than this part of its ordinary spread."""

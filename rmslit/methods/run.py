@@ -11,7 +11,7 @@ from .. import _checks
 from .._engine.engine import Engine
 from .._engine.particles import Arrival, Particles, Stage
 from .._sample import Replica, Sample
-from .._types import Floats, States
+from .._types import Floats, Ints, States
 from ..estimate import Estimate, warn_of
 
 
@@ -45,6 +45,7 @@ class Run:
         self.steps: list[int] = []
         self.log_credit: Floats = np.zeros(0)
         self.arrivals: list[Arrival] = []
+        self.leaps: Ints = np.zeros(0, np.int64)
 
     @property
     def probability(self) -> float:

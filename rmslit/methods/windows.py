@@ -53,6 +53,7 @@ def restart(
     run = Run(engine)
     stage = engine.branch(particles, levels, factor, ample=ample)
     run.add(stage)
+    run.leaps = stage.leaps
     run.levels, run.trials = np.atleast_1d(levels).tolist(), stage.exits.astype(int).tolist()
     return run
 

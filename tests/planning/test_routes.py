@@ -54,9 +54,9 @@ def test_four_routes_of_a_nonlinear_model_are_each_rewarded_from_the_start():
 def test_a_chart_has_the_direction_of_every_known_route_whatever_its_cells(seed, used, known, star):
     rng = np.random.default_rng(seed)
     used, known, cut = (linalg.orth(rng.standard_normal((30, n))) for n in (used, known, 3))
-    chart = charts._chart(None, SimpleNamespace(star=star, directions=cut), used, known)
-    assert np.allclose(chart.directions.T @ chart.directions, np.eye(chart.directions.shape[1]))
-    assert np.linalg.norm(chart.directions.T @ known, axis=0).min() >= charts.ALIGNED
+    directions = charts._directions(SimpleNamespace(star=star, directions=cut), used, known)
+    assert np.allclose(directions.T @ directions, np.eye(directions.shape[1]))
+    assert np.linalg.norm(directions.T @ known, axis=0).min() >= charts.ALIGNED
 
 
 def test_four_routes_by_a_horizon():
