@@ -32,6 +32,8 @@ TAILS = 0.1 / 5 ** np.arange(4)
 """The chances at which the size of a jump is read off."""
 LONG = 0.8
 """The later gaps between those sizes over the first: 1 if exponential, and 0.65 if normal."""
+ABRUPT = 4
+"""A later gap of so many times the first is a jump of one size, and no tail."""
 ROUNDING = 1e-9
 """A gap of fewer deviations than this is none."""
 
@@ -77,5 +79,5 @@ def tail_length(points: Floats) -> float:
         return 0.0
     along = z @ np.linalg.eigh((z.T * np.sum(z**2, axis=1)) @ z)[1][:, -1]
     first, *later = np.diff(np.quantile([along, -along], 1 - TAILS, axis=1), axis=0)
-    ratios = np.divide(np.min(later, axis=0), first, out=np.zeros(2), where=first > ROUNDING)
-    return float(ratios.max())
+    gradual = (np.max(later, axis=0) < ABRUPT * first) & (first > ROUNDING)
+    return float(np.divide(np.min(later, axis=0), first, out=np.zeros(2), where=gradual).max())

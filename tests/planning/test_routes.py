@@ -1,5 +1,7 @@
 """Every route to the rare set stays in the importance, also where no linear forecast helps."""
 
+import dataclasses
+import itertools
 import math
 from types import SimpleNamespace
 
@@ -10,7 +12,8 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import rmslit as rl
-from rmslit._planning import charts
+from rmslit._engine.engine import SharedEngine
+from rmslit._planning import charts, hinges
 from rmslit.testing import assert_agrees
 
 UP, FULL = np.array([0.3, 0.2, 0.25, 0.35]), np.array([20, 12, 15, 26])
@@ -37,6 +40,15 @@ def alarm(x):
     return max(y[0] - FULL[0], 7 * np.max(y[1:4] - FULL[1:]))
 
 
+def alarm_of_three(x):
+    y = mirrored(x)
+    return max(y[0] - FULL[0], 7 * np.max(y[1:3] - FULL[1:3]))
+
+
+def first_queue(x):
+    return mirrored(x)[0] - FULL[0]
+
+
 QUEUES = rl.Chain(four_queues, np.zeros(8))
 
 
@@ -48,6 +60,34 @@ def test_four_routes_of_a_nonlinear_model_are_each_rewarded_from_the_start():
         half, most = (mirrored(part * full * np.eye(8)[i]) for part in (0.5, 0.8))
         gain = estimate.importance(most) - estimate.importance(half)
         assert gain == pytest.approx(-0.3 * full * math.log(RATIOS[i]), rel=0.5), i
+
+
+@pytest.fixture
+def forgetful(monkeypatch):
+    """Let the first exploration alone see that any queue but the first sets off the alarm."""
+    explore, calls = charts.explore, itertools.count()
+    blind = rl.Problem.cycles(QUEUES, -0.5, score=first_queue, recurrence=-10).program
+
+    def forgetting(engine, *args):
+        if next(calls):
+            problem = dataclasses.replace(engine.problem, program=blind)
+            engine = SharedEngine(problem, engine.rng, engine.meter)
+        return explore(engine, *args)
+
+    monkeypatch.setattr(charts, "explore", forgetting)
+
+
+def test_a_route_that_only_an_earlier_exploration_found_stays(forgetful):
+    estimate = rl.steady_state(QUEUES, -0.5, score=alarm_of_three, seed=1)
+    assert estimate.converged and estimate.warnings == ()
+    assert_agrees(estimate, np.sum(RATIOS[:3] ** FULL[:3]))
+
+
+def test_a_fit_that_still_lacks_such_a_route_is_warned_about(forgetful, monkeypatch):
+    fit = hinges.fit
+    monkeypatch.setattr(hinges, "fit", lambda atlases, *args: fit(atlases[:1], *args))
+    estimate = rl.steady_state(QUEUES, -0.5, score=alarm_of_three, rel_error=0.2, seed=1)
+    assert any("may miss a route" in warning for warning in estimate.warnings)
 
 
 @given(st.integers(0, 99), st.integers(1, 8), st.integers(1, 8), st.booleans())
