@@ -77,7 +77,16 @@ def tail_length(points: Floats) -> float:
     z = (points - centre) @ whiten
     if not z.size:
         return 0.0
-    along = z @ np.linalg.eigh((z.T * np.sum(z**2, axis=1)) @ z)[1][:, -1]
+    # Among many directions one stands out by chance, so each half is measured along the other's.
+    one, other = np.array_split(z, 2)
+    u, v = _wildest(one), _wildest(other)
+    along = np.append(other @ u, one @ v * np.copysign(1, u @ v))
     first, *later = np.diff(np.quantile([along, -along], 1 - TAILS, axis=1), axis=0)
     gradual = (np.max(later, axis=0) < ABRUPT * first) & (first > ROUNDING)
     return float(np.divide(np.min(later, axis=0), first, out=np.zeros(2), where=gradual).max())
+
+
+def _wildest(z: Floats) -> Floats:
+    """Return the direction in which some whitened points have the largest fourth moment."""
+    excess = np.sum(z**2, axis=1) - z.shape[1]
+    return np.linalg.eigh((z.T * excess) @ z)[1][:, -1]

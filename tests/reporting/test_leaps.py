@@ -58,6 +58,12 @@ def test_a_long_tail_is_told_from_others_in_any_coordinates(name):
     assert (np.median(lengths) > leaps.LONG) == long
 
 
+def test_normal_noise_has_no_long_tail_however_many_directions_there_are_to_choose_from():
+    rng = np.random.default_rng(0)
+    lengths = [leaps.tail_length(rng.normal(size=(4000, 200))) for _ in range(leaps.STATES)]
+    assert np.median(lengths) < leaps.LONG
+
+
 @pytest.mark.parametrize(("load", "warns"), [(0.25, True), (0.5, False)])
 def test_a_lightly_loaded_queue_is_warned_about(load, warns):
     ask = jumps.waiting_time(load, 1e-7).ask
