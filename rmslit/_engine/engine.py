@@ -315,7 +315,6 @@ class Engine:
             log_length=float(weight + log(length)),
             steps=np.array([steps]),
             exits=np.array([len(ends)]),
-            leaps=np.zeros(1, np.int64),
             log_credit=weight + log(np.bincount(ends.root, dwell)),
             arrivals=[Arrival(node, weight) for node in arrived.tags["node"]],
         )

@@ -207,12 +207,12 @@ class Stage:
     log_length: float
     steps: Floats
     exits: Floats
-    leaps: Ints
-    """For each number of rungs, how many steps rose by so many at once."""
     log_credit: Floats
     """For each root, the weighted time of its descendants in the rare set."""
     arrivals: list[Arrival]
     """Empty unless paths are logged."""
+    leaps: Ints = dataclasses.field(default_factory=lambda: np.zeros(0, np.int64))
+    """For each number of rungs, how many steps rose by so many at once."""
 
     @property
     def reached(self) -> Bools:

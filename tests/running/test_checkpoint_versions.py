@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 import rmslit as rl
+from benchmarks import jumps
 from rmslit import _storage, analytic
 from rmslit.exact._hitting import ExactQuestion
 from rmslit.questions.splitting import SplittingQuestion
@@ -174,6 +175,15 @@ def test_a_version_2_file_goes_on_with_its_own_plan(ask, tmp_path, monkeypatch):
     assert before["replicas"].items() < content(path)["replicas"].items()
     with pytest.raises(ValueError, match="another problem"):
         ask(1.001, seed=1, checkpoint=path)
+
+
+def test_the_leaps_that_a_version_2_file_has_counted_still_warn(tmp_path, monkeypatch):
+    path = pathlib.Path(shutil.copy(FIXTURES / "checkpoints-v2/waiting-finished.json", tmp_path))
+    stored = len(content(path)["replicas"])
+    forbid_pilots(monkeypatch)
+    estimate = jumps.waiting_time(0.25, 1e-7).ask(rel_error=0.15, seed=1, checkpoint=path)
+    assert estimate.replicas == stored
+    assert any("a few long jumps" in warning for warning in estimate.warnings)
 
 
 def test_a_steady_state_of_objects_resumes_to_the_same_result(tmp_path, monkeypatch):
