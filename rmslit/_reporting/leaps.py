@@ -15,7 +15,9 @@ import numpy as np
 
 from .._checks import SimulationError
 from .._engine.engine import Engine
+from .._engine.layout import TAG
 from .._engine.meter import GaveUp
+from .._engine.particles import Particles
 from .._linear import whitening
 from .._types import Floats, States
 from ..methods.windows import FACTOR
@@ -28,6 +30,8 @@ STATES, TRIES = 9, 30_000
 """The model's jumps are sampled in so many states, so many times in each."""
 WIDEST = 500
 """In a wider state, too few of them would fit in memory."""
+SHARE = 1 / 2
+"""The sample may add this part to the steps of a run. A rough run of a slow model goes without."""
 TAILS = 0.1 / 5 ** np.arange(4)
 """The chances at which the size of a jump is read off."""
 LONG = 0.8
@@ -58,12 +62,12 @@ def tail_index(leaps: Floats, exits: Floats) -> float:
 def long_tailed(engine: Engine, probes: States) -> bool:
     """Tell whether the model's jumps have a long tail in most of a few states on the way."""
     program = engine.problem.program
-    if program.objects or program.width > WIDEST:
-        return False
     tries, lengths = min(TRIES, engine.capacity), []
+    if program.objects or program.width > WIDEST or STATES * tries > SHARE * engine.steps:
+        return False
     try:
         for row in engine.rng.integers(len(probes), size=STATES):
-            copies = engine.place(probes[np.full(tries, row)])
+            copies = engine.measured(Particles(probes[np.full(tries, row)], np.zeros(tries, TAG)))
             ends = engine.hop(copies, np.ones(tries, np.int64))
             lengths.append(tail_length(ends.x[:, : program.size]))
     except (GaveUp, SimulationError):  # No steps are left, or the model cannot go on from there.
@@ -73,6 +77,7 @@ def long_tailed(engine: Engine, probes: States) -> bool:
 
 def tail_length(points: Floats) -> float:
     """Return the ratio of gaps that `LONG` describes, in the direction with the worst outliers."""
+    points = points[:, np.isfinite(points).all(axis=0)]  # Infinity may stand for "never".
     centre, whiten = whitening(points)
     z = (points - centre) @ whiten
     if not z.size:

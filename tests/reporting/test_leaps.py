@@ -68,5 +68,21 @@ def test_normal_noise_has_no_long_tail_however_many_directions_there_are_to_choo
 def test_a_lightly_loaded_queue_is_warned_about(load, warns):
     ask = jumps.waiting_time(load, 1e-7).ask
     for seed in range(4):
-        estimate = ask(rel_error=0.15, seed=seed)
+        estimate = ask(rel_error=0.07, seed=seed)
         assert any("a few long jumps" in warning for warning in estimate.warnings) == warns
+
+
+def test_a_coordinate_may_be_infinite():
+    def wait(x, rng):
+        x[0] = max(0.0, x[0] + rng.exponential(1.0) - rng.exponential(4.0))
+        x[1] = math.inf if x[0] > 0 else 0.0
+
+    model = rl.Chain(wait, [0.0, 0.0])
+    estimate = rl.hitting_probability(model, 0, 20, method="restart", rel_error=0.07, seed=0)
+    assert any("a few long jumps" in warning for warning in estimate.warnings)
+
+
+def test_a_short_run_is_not_made_much_longer(coarse_ou):
+    engine = rl.Engine(rl.Problem.hitting(coarse_ou, -1, 3), seed=0)
+    before = engine.steps
+    assert not leaps.long_tailed(engine, np.zeros((1, 1))) and engine.steps == before
