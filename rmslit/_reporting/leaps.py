@@ -65,10 +65,11 @@ def long_tailed(engine: Engine, probes: States) -> bool:
     tries, lengths = min(TRIES, engine.capacity), []
     if program.objects or program.width > WIDEST or STATES * tries > SHARE * engine.steps:
         return False
+    chosen = probes[engine.rng.integers(len(probes), size=STATES)]
     try:
-        for row in engine.rng.integers(len(probes), size=STATES):
-            copies = engine.measured(Particles(probes[np.full(tries, row)], np.zeros(tries, TAG)))
-            ends = engine.hop(copies, np.ones(tries, np.int64))
+        states = engine.measured(Particles(chosen, np.zeros(STATES, TAG)))
+        for row in range(STATES):
+            ends = engine.hop(states[np.full(tries, row)], np.ones(tries, np.int64))
             lengths.append(tail_length(ends.x[:, : program.size]))
     except (GaveUp, SimulationError):  # No steps are left, or the model cannot go on from there.
         return False
