@@ -63,7 +63,8 @@ class Engine:
     @property
     def scouting(self) -> dict[str, float]:
         """The settings of a `RUN` that sends scouts, if the problem calls for any."""
-        return {"hazard": self.problem.hazard, "scouts": scouts.SHARE * (self.problem.hazard > 0)}
+        hazard = self.problem.hazard
+        return {"hazard": hazard, "scouts": self.problem.scouts * (hazard > 0)}
 
     def start(self, n: int = 1) -> Particles:
         """Return ``n`` particles at the model's ``x0``, of total weight one.

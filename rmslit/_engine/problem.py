@@ -11,6 +11,7 @@ from .. import _checks
 from .._types import Floats, Importance, Numbers, Score, Start, Stop
 from ..models.chains import Model
 from .program import Program, Sources
+from .scouts import SHARE
 from .timing import Timing, holds, timing_of, varies
 from .work import MAX_THRESHOLDS
 
@@ -34,6 +35,8 @@ class Problem:
         The lowest threshold whose estimate matters as much as that of the last.
     hazard : float
         If scouts are sent: the chance that one takes any given draw of its step from a tail.
+    scouts : float
+        If they are: the chance that a step is given one.
     """
 
     program: Program = dataclasses.field(repr=False)
@@ -45,6 +48,7 @@ class Problem:
     recycles: bool = False
     lowest: float = math.inf
     hazard: float = 0.0
+    scouts: float = SHARE
 
     @classmethod
     def cycles(

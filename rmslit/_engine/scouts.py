@@ -35,13 +35,13 @@ from .native import inlined
 from .work import FOREVER, Work, copy_row, uniform
 
 SHARE = 0.5
-"""The chance ``s``. It wastes at most a third of the steps, and gives up at most half the gain."""
+"""The largest ``s``. It wastes at most a third of the steps, and gives up at most half the gain."""
 RARE = 1 / 64
 """Scouts try the events of `Jumps` that have less than this chance of coming next."""
 
 
 @inlined
-def credit(odds: Real, share: Real = SHARE) -> Real:
+def credit(odds: Real, share: Real) -> Real:
     """Return ``c``, the part of its weight that a particle keeps after a leap."""
     return 1 / (1 + share * odds)
 

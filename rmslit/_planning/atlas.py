@@ -16,22 +16,19 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from .._engine import scouts
 from .._engine.particles import Particles
 from .._types import Bools, Floats, Ints
 from ..learned import LearnedImportance
 
 LEAK = 1e-9
 """The chance that a hop is lost, which keeps the equations solvable if some cells are a trap."""
-SHORTFALL = 4
-"""Splitting falls short of its ideal by about this factor, so a smaller gain is none."""
-LEAP, GREAT = 2, 15
-"""A step may leap where its risk is so many times the value, and greatly where it is so many."""
-LEAPING = 0.2
-"""Leaps matter if they are this part of the cost."""
-NOISY = 3
-"""Risks are known less well than values, so a mismatch in them counts so many times less."""
+SHARES = np.array([0, scouts.SHARE / 8, scouts.SHARE])
+"""The chances of a scout for each step that are compared."""
+CALM, STORMY = 0.04, 10.0
+"""The least and the most that a cell's deviation counts for, in units of its value."""
 UNDERRATED = 100
-"""A cell is rated far too low if it has so many times the usual value for its importance."""
+"""A cell is rated far too low if it has so many times the usual stake for its importance."""
 ENDED = -1
 """The cell of a path that is over."""
 
@@ -45,20 +42,19 @@ class Hops(NamedTuple):
     """The steps in the rare set."""
     rank: Ints
     """How many thresholds the score at the end has reached."""
-    count: Floats  # type: ignore[assignment]
-    steps: Floats
-    """Those of all the hops of the entry."""
-    kept: Floats
-    """The count, with each leap at the part of its weight that a run with scouts would leave it."""
+    sums: Floats
+    """In rows: their number, their steps, their time and its square; and then their number as runs
+    with each of the `SHARES` would count it, which leave only a part of a leap to ordinary steps.
+    """
 
     def joined(self, other: Hops) -> Hops:
         """Return these hops and some others."""
-        both = Hops._make(map(np.concatenate, zip(self, other, strict=True)))
-        labels = (both.start, both.end - ENDED, both.dwell, both.rank)
-        keys = np.ravel_multi_index(labels, [label.max() + 1 for label in labels])
+        *labels, sums = (np.concatenate(both, axis=-1) for both in zip(self, other, strict=True))
+        natural = [label - ENDED for label in labels]
+        keys = np.ravel_multi_index(natural, [label.max() + 1 for label in natural])
         _, first, entry = np.unique(keys, return_index=True, return_inverse=True)
-        sums = (totals(entry, column) for column in (both.count, both.steps, both.kept))
-        return Hops(both.start[first], both.end[first], both.dwell[first], both.rank[first], *sums)
+        start, end, dwell, rank = (label[first] for label in labels)
+        return Hops(start, end, dwell, rank, np.array([totals(entry, row) for row in sums]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,13 +75,22 @@ class Atlas:
     states: Particles
     """A few from each cell, drawn as paths would visit it."""
     cells: Ints
-    plain: float = math.inf
-    """The steps times squared relative error of crude Monte Carlo."""
+    origin: Floats
+    """The share of each cell in the states that paths start from."""
+    scouts: float = 0.0
+    """The one of the `SHARES` that costs least, for which the risks are."""
 
     @property
     def weights(self) -> Floats:
         """The mass that each of the `states` stands for."""
         return self.mass[self.cells] / np.bincount(self.cells)[self.cells]
+
+    @property
+    def probes(self) -> Floats:
+        """A dozen of the states, evenly spaced in rarity from the commonest to the rarest."""
+        order = np.argsort(self.states.score, kind="stable")
+        depth = -np.log(np.cumsum(self.weights[order][::-1])[::-1] + 1e-300)
+        return self.states.x[order[depth.searchsorted(np.linspace(depth[0], depth[-1], 12)).clip(0, len(order) - 1)]]
 
     @property
     def cost(self) -> float:
@@ -99,63 +104,29 @@ class Atlas:
         return math.sqrt(np.sum(shares**2 / np.maximum(self.steps, 1))) if self.reward else math.inf
 
     @property
-    def common(self) -> bool:
-        """Whether the best splitting would gain little over crude Monte Carlo."""
-        return not self.reward or self.plain <= SHORTFALL * self.cost or self.probability > 0.5
-
-    @property
-    def leaps(self) -> bool:
-        """Whether much of the cost lies in steps that may well multiply the value."""
-        return self.share(self.risk > LEAP * self.value) > LEAPING
-
-    @property
-    def smooth(self) -> bool:
-        """Whether the event needs no great leap, which a forecast and a pilot would both miss."""
-        return self.share(self.risk > GREAT * self.value) < LEAPING
-
-    def share(self, cells: Bools) -> float:
-        """Return the part of some cells in the `cost`."""
-        shares = self.mass * self.risk
-        return float(shares @ cells / (shares.sum() or 1))
-
-    def mismatch(self, importance: LearnedImportance | None) -> float:
-        """Return how many times the ideal variance an importance would give; None is the score.
-
-        Splitting treats states of equal importance alike. Among those, each should have the same
-        value; the variance grows with the root mean square of the values over their mean. The same
-        goes for the risks, which alone show a route that ends in a leap.
-        """
-        order, edges = self._ranked(importance)
-        weights = self.mass[order]
-
-        def spread(values: Floats) -> float:
-            mass, second = (np.add.reduceat(weights * power, edges) for power in (1, values**2))
-            return float(np.sqrt(mass) @ np.sqrt(second) / (weights @ values or 1)) ** 2
-
-        return max(spread(self.value[order]), spread(self.risk[order]) / NOISY)
+    def stake(self) -> Floats:
+        """The risk, kept within bounds that the value sets, since that is known far better."""
+        return np.clip(self.risk, CALM * self.value, STORMY * self.value)
 
     def neglect(self, importance: LearnedImportance | None) -> float:
         """Return the part of the way to the event that an importance rates far too low.
 
-        Cells that lump unlike states together raise the `mismatch`, but hardly this.
-        """
-        order, edges = self._ranked(importance)
-        mass, value = self.mass[order], self.value[order]
-        usual = np.add.reduceat(mass * value, edges) / np.add.reduceat(mass, edges)
-        underrated = value > UNDERRATED * np.repeat(usual, np.diff(edges, append=len(order)))
-        return float((mass * value) @ underrated / (mass @ value or 1))
-
-    def _ranked(self, importance: LearnedImportance | None) -> tuple[Ints, Ints]:
-        """Return the known cells in order of importance, and where each of their `bands` begins.
-
-        A cell owes its value to its best states, so it is ranked by those.
+        None is the score. A cell owes its value to its best states, so it is ranked by those.
         """
         states = self.states
         readings = importance(states.x, states.age) if importance else states.score
         heights = maxima(self.cells, readings, len(self.mass))
         known = np.flatnonzero((self.steps > 0) & (self.mass > 0) & (heights > -np.inf))
         order = known[np.argsort(heights[known], kind="stable")]
-        return order, bands(heights[order], self.mass[order])
+        mass, stake = self.mass[order], self.stake[order]
+        edges = bands(heights[order], mass)
+        usual = np.add.reduceat(mass * stake, edges) / np.add.reduceat(mass, edges)
+        usual = np.repeat(usual, np.diff(edges, append=len(order)))
+        # States that are no higher than the ordinary ones get no more particles than those do.
+        origin = self.origin[order] / (self.origin[order].sum() or 1)
+        low = heights[order] <= origin @ heights[order]
+        underrated = stake > UNDERRATED * np.where(low, np.minimum(usual, origin @ stake), usual)
+        return float((mass * stake) @ underrated / (mass @ stake or 1))
 
 
 def totals(labels: Ints, values: Floats, count: int = 0) -> Floats:
@@ -182,46 +153,49 @@ def solve(hops: Hops, origin: Floats, steady: bool, states: Particles, cells: In
 
     A steady state is cut into cycles at its returns to the likeliest of those cells.
     """
-    n = len(origin)
-    launched = totals(hops.start, hops.count, n)
-    chance = hops.count / launched[hops.start]
+    n, (count, steps, time, time_squared, *kept) = len(origin), hops.sums
+    launched = totals(hops.start, count, n)
+    chance = count / launched[hops.start]
     mean = lambda values: totals(hops.start, chance * values, n)
-    goes_on = hops.end != ENDED
     # Nothing is known of a cell that no hop has left, so it counts as the one it was reached from.
-    end = np.where(goes_on & (launched[hops.end] > 0), hops.end, hops.start)
-    if steady:
-        base = int(np.argmax(origin))
-        origin = np.eye(1, n, base)[0]
-        goes_on &= end != base
+    alive = hops.end != ENDED
+    end = np.where(alive & (launched[hops.end] > 0), hops.end, hops.start)
+    base = int(np.argmax(origin))
+    goes_on = alive & ((end != base) | (not steady))
     moves = sparse.csc_array(((1 - LEAK) * chance * goes_on, (hops.start, end)), (n, n))
     # Without pivoting, terms of one sign never cancel, so the tiniest chances keep their digits.
     system = sparse.eye_array(n, format="csc") - moves
     factors = splu(system, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    visits, length = np.maximum(factors.solve(origin, "T"), 0), mean(hops.steps / hops.count)
+    visits, length = np.maximum(factors.solve(np.eye(1, n, base)[0], "T"), 0), mean(steps / count)
     if steady:
         visits /= visits @ length
-    time = visits[hops.start] * hops.steps / launched[hops.start]
-    probability, rewards = float(visits @ mean(hops.dwell)), hops.dwell.astype(float)
+    flow = visits[hops.start] * chance
+    probability, rewards = float(flow @ hops.dwell), hops.dwell.astype(float)
     if probability and hops.rank.max() > 1:
-        rewards += probability * _lower_thresholds(hops, time)
-    value = np.maximum(factors.solve(mean(rewards)), 0)
-    surprise = rewards + value[end] * goes_on - value[hops.start]
+        rewards += probability * steps / count * _lower_thresholds(hops.rank, flow * steps / count)
+    reward = float(flow @ rewards)
+    price = reward / (flow @ (time / count) or 1) if steady else 0.0
+    net = rewards - price * time / count
+    value = factors.solve(mean(net))
+    surprise = net + value[end] * goes_on - value[hops.start]
+    jitter = price**2 * np.maximum(time_squared / count - (time / count) ** 2, 0)
+    value = abs(value - steady * (origin @ value))
     # Scouts take the risk out of a leap. It returns where they land, and are merged by lot.
-    scouted = (1 - hops.kept / hops.count) * (surprise > 0)
-    worth = (value[end] + rewards * (hops.rank > 0)) * goes_on * (end == hops.end)
-    stake = np.clip(surprise, 0, worth)
-    landing = visits[hops.start] * chance * scouted * stake**2
-    landed = np.divide(totals(end, landing, n), visits, out=np.zeros(n), where=visits > 0)
-    risk = np.sqrt((mean((1 - scouted) * surprise**2) + landed) / np.maximum(length, 1))
-    arrivals = totals(np.maximum(hops.end, 0), time * (hops.end != ENDED), n)
+    worth = (value[end] + rewards * (hops.rank > 0)) * alive * (end == hops.end)
+    stake, risks = np.minimum(abs(surprise), worth), []
+    for scouted in (1 - np.array(kept) / count) * (worth + rewards > value[hops.start]):
+        landed = totals(end, flow * scouted * stake**2, n) / np.where(visits > 0, visits, 1)
+        variance = mean(np.maximum(1 - scouted, 0) * surprise**2 + jitter) + landed
+        risks.append(np.sqrt(np.maximum(variance, 0) / np.maximum(length, 1)))
+    arrivals = totals(np.maximum(hops.end, 0), flow * steps / count * alive, n)
     mass = np.where(launched > 0, visits * length, arrivals)
-    reward = float(visits @ mean(rewards))
-    plain = float(mass.sum() * (visits @ mean((surprise / (reward or 1)) ** 2)))
-    return Atlas(mass, value, risk, length * launched, probability, reward, states, cells, plain)
+    best = int(np.argmin(np.sqrt(1 + SHARES) * (np.array(risks) @ mass)))
+    found = mass, value, risks[best], length * launched, probability, reward
+    return Atlas(*found, states, cells, origin, float(SHARES[best]))
 
 
-def _lower_thresholds(hops: Hops, time: Floats) -> Floats:
-    """Return each hop's time above each threshold but the last, over that threshold's chance."""
-    chances = np.cumsum(totals(hops.rank, time)[::-1])[::-1][1:-1]
+def _lower_thresholds(rank: Ints, time: Floats) -> Floats:
+    """Return for each hop the sum of one over the chance of each lower threshold that it is at."""
+    chances = np.cumsum(totals(rank, time)[::-1])[::-1][1:-1]
     worth = np.cumsum(np.divide(1, chances, out=np.zeros_like(chances), where=chances > 0))
-    return hops.steps / hops.count * np.concatenate([[0], worth, worth[-1:]])[hops.rank]
+    return np.concatenate([[0], worth, worth[-1:]])[rank]

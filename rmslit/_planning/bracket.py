@@ -94,7 +94,7 @@ def _first_guess(engine: Engine, probability: float, effort: float) -> Guess:
     trunk, roots = survey(engine, warm, True, effort / 4)
     # A cycle that gets there stays for between one step and its whole length: take the middle.
     depth = max(math.log(trunk.frequency) / 2 - math.log(probability), NEAR)
-    longest = max(design.LINGERING * max(warm.memory, 1 / trunk.frequency), design.LEAST_LINGERING)
+    longest = design.LINGERING * max(warm.memory, 1 / trunk.frequency, design.SHORTEST)
     try:
         found = pilot(engine, roots, None, SUCCESSES, depth, longest=longest)
     except OutOfSteps:

@@ -17,7 +17,7 @@ from .warm_up import WarmUp
 
 PAIRS, PAIRS_PER_COORDINATE = 8000, 200
 """The pairs of states that a linear model is fitted to: so many, and so many more for each."""
-CHAINS = 64
+CHAINS, PEAKS = 64, 24
 LAGS_PER_MEMORY = 16
 """Slow motion is measured over this part of the memory, where it stands out from the noise."""
 FORGETFUL = 0.1
@@ -57,6 +57,8 @@ class Bulk:
     coarse: Motion
     heralds: Particles
     """The ordinary states that the highest scores came soon after, in order of those scores."""
+    peaks: Particles
+    """Those with the highest scores."""
     clocked: bool = False
     """Whether the last coordinate is a clock with a deadline. It is treated as the age is."""
 
@@ -117,12 +119,12 @@ def observe(engine: Engine, warm: WarmUp | None, allowance: float) -> Bulk:
     pairs = min(PAIRS + PAIRS_PER_COORDINATE * width, 4 * engine.capacity, allowance / 2)
     pairs = max(pairs, 4 * CHAINS)
     if warm is None:
-        before, after, heralds = _from_the_start(engine, int(pairs), allowance)
+        before, after, heralds, peaks = _from_the_start(engine, int(pairs), allowance)
         watched, clocked = np.ones(width), engine.problem.deadline < math.inf
         watched[-1] = not clocked
         centre, whiten = whitening(before.x * watched)
         fine = _regress(1, (before.x - centre) @ whiten, (after.x - centre) @ whiten)
-        return Bulk(before, centre, whiten, watched, fine, fine, heralds, clocked)
+        return Bulk(before, centre, whiten, watched, fine, fine, heralds, peaks, clocked)
     lag = max(int(min(warm.memory / LAGS_PER_MEMORY, allowance / pairs - 1)), 1)
     chains, count = (
         engine.measured(warm.states.resample(CHAINS, engine.rng)),
@@ -138,19 +140,20 @@ def observe(engine: Engine, warm: WarmUp | None, allowance: float) -> Bulk:
     after = engine.sample(states[np.arange(len(states))], 1, 1)
     states.tags["age"] = 0
     fine = _regress(1, z, (after.x - centre) @ whiten)
-    return Bulk(states, centre, whiten, moving, fine, coarse, _heralds(states, after.score))
+    return Bulk(states, centre, whiten, moving, fine, coarse, _heralds(states, after.score), _peaks(states))
 
 
 def _from_the_start(engine: Engine, pairs: int, allowance: float) -> tuple[Particles, ...]:
     """Return states from all along some paths, the same states a step later, and the heralds."""
     start, length = engine.steps, 1
     alive, seen = engine.place(engine.start(max(pairs // 8, 16)).x), []
-    scores = []
+    scores, peaks = [], []
     while len(alive) and engine.steps - start < allowance / 4:
         # Each state stands for the steps until the next. Hops grow as the paths do.
         seen.append((alive, length))
         ends = engine.hop(alive, np.full(len(alive), length))
         scores.append(ends.score)
+        peaks.append(_peaks(ends))
         alive = ends[~ends.ended]
         length = math.ceil(min(len(seen) ** 2 / 64, engine.problem.horizon / 32))
     weights = np.concatenate([np.full(len(batch), steps) for batch, steps in seen])
@@ -158,7 +161,11 @@ def _from_the_start(engine: Engine, pairs: int, allowance: float) -> tuple[Parti
     states = Particles.join([batch for batch, _ in seen])
     states.tags["age"] *= engine.problem.horizon < math.inf
     before, heralds = states[chosen], _heralds(states, np.concatenate(scores))
-    return before, engine.hop(before, np.ones(pairs, np.int64)), heralds
+    return before, engine.hop(before, np.ones(pairs, np.int64)), heralds, _peaks(Particles.join(peaks))
+
+
+def _peaks(states: Particles) -> Particles:
+    return states[np.argsort(-states.score)[:PEAKS]]
 
 
 def _heralds(states: Particles, later: Floats) -> Particles:

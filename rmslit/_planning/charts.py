@@ -10,7 +10,6 @@ import numpy as np
 from .._checks import SimulationError
 from .._engine.engine import Engine
 from .._engine.meter import OutOfSteps
-from .._engine.particles import Particles
 from .._types import Floats
 from ..learned import Forecast, LearnedImportance
 from . import routes
@@ -19,7 +18,6 @@ from .bulk import AXES, Bulk
 from .exploration import TooFine, explore
 from .forecast import main_directions
 from .grid import Grid, grid
-from .linearity import Linearity
 
 LEAST_SEARCH = 1e5
 """Exploration needs so many steps to be of use."""
@@ -44,25 +42,21 @@ class Chart(NamedTuple):
     earlier: tuple[Atlas, ...] = ()
     """Those of other grids that were explored to the end. Unfinished ones have wild values."""
 
-    def overlooked(self, importance: LearnedImportance | None) -> list[Atlas]:
-        """Return the earlier atlases that have a route which an importance, or the score, lacks."""
-        return [atlas for atlas in self.earlier if atlas.neglect(importance) > A_ROUTE]
-
-    def mismatch(self, importance: LearnedImportance | None) -> float:
-        """Return that by the last atlas; or infinity, if it lacks a route of an earlier one."""
-        return math.inf if self.overlooked(importance) else self.atlas.mismatch(importance)
+    def neglect(self, importance: LearnedImportance | None) -> float:
+        """Return the most that an importance, or the score, neglects by any of the atlases."""
+        return max(atlas.neglect(importance) for atlas in (self.atlas, *self.earlier))
 
 
 def make(
     engine: Engine, bulk: Bulk, guess: Forecast | None, allowance: float
-) -> tuple[Chart | None, Linearity]:
+) -> Chart | None:
     """Explore, with wider cells or other directions until they suit.
 
     Returns the chart, or None if nothing got to the rare set, and tests in the states seen.
     """
     leads = bulk.omen if guess is None else main_directions(bulk, guess)
     coarseness, end = 1.0, engine.steps + allowance
-    best, linearity = None, Linearity(engine, bulk, bulk.states)
+    best = None
     used = known = leads[:, :0]
     complete: list[Atlas] = []
     for _ in range(ATTEMPTS):
@@ -75,9 +69,8 @@ def make(
             atlas, finished = stopped.atlas, False
         except (SimulationError, OutOfSteps):  # The model may fail far from the way to the event.
             break
-        seen = Particles.join([each.states for each in (*complete, atlas)])
-        displaced, linearity = _displaced(atlas, cells), Linearity(engine, bulk, seen)
-        if atlas.probability and (finished or best is None):
+        displaced = _displaced(atlas, cells)
+        if best is None or not best[0].probability or (atlas.probability and finished):
             best = atlas, cells
             used = _spanning(displaced, cells.directions, used)[:, :MOST_USED]
         if not finished:
@@ -85,7 +78,7 @@ def make(
             continue
         if atlas.probability:
             complete.append(atlas)
-        if cells.counted or not bulk.wide or (guess and linearity.holds):
+        if cells.counted or not bulk.wide or (guess and atlas.neglect(guess) < A_ROUTE):
             break
         if atlas.probability:
             known = routes.merged(routes.arrivals(engine.problem, atlas, cells), known)
@@ -93,9 +86,9 @@ def make(
             break
         leads = better
     if best is None:
-        return None, linearity
+        return None
     atlas, cells = best
-    return Chart(atlas, cells, _directions(cells, used, known), tuple(complete[:-1])), linearity
+    return Chart(atlas, cells, _directions(cells, used, known), tuple(complete[:-1]))
 
 
 def _directions(cells: Grid, used: Floats, known: Floats) -> Floats:

@@ -27,8 +27,8 @@ PLAIN_PATHS = 100
 """The paths that measure the cost of crude Monte Carlo."""
 SUCCESSES, LEAST_SUCCESSES = 100, 10
 """The paths that pass each level of a pilot: usually, and in the smallest."""
-LINGERING, LEAST_LINGERING = 100, 3000
-"""Trials that last so many times longer than usual, and so many steps, are in a second well."""
+LINGERING, SHORTEST = 100, 30
+"""Trials that last so many cycles, of at least so many steps, are in a second well."""
 REPLICA_VARIANCE = 0.5
 """The squared relative error that a replica of size 1 aims at. Smaller ones are too skewed."""
 FINE, LONG_RUN = (0.01, 0.02), 1e7
@@ -46,13 +46,16 @@ PROBES = 48
 
 
 def plan(
-    problem: Problem, request: Request, warm: WarmUp | None, rng: np.random.Generator, meter: Meter
+    engine: Engine, request: Request, warm: WarmUp | None, lingering: float = math.inf
 ) -> SplittingPlan:
-    """Run the pilots, from ``x0`` or from the states of a warm-up."""
+    """Run the pilots, from ``x0`` or from the states of a warm-up.
+
+    Trials that last so many times longer than a cycle are ``lingering``, and raise `Obstacle`.
+    """
+    problem, rng, meter = engine.problem, engine.rng, engine.meter
     meter.announce("placing levels")
-    engine = Engine(problem, rng, meter)
     if warm is None:
-        return sized(engine, request, *_scheme(engine, engine.start(), request, 1.0), None)
+        return sized(engine, request, *_scheme(engine, engine.start(), request, lingering * SHORTEST), None)
     warm = warm._replace(states=engine.measured(warm.states))
     plain = Scheme("monte_carlo", 1, 1), warm.states.x[np.argsort(warm.states.score)]
     if problem.recurrence == -math.inf:
@@ -70,13 +73,13 @@ def plan(
         return sized(engine, request, *plain, warm.trunk(-math.inf, 0.0, 1.0))
     traits = METHODS[request.splitting]
     trunk, roots = survey(engine, warm, traits.merges, request.effort)
-    cycle = max(warm.memory, 1 / trunk.frequency)
-    scheme, states = _scheme(engine, roots, request, cycle) if traits.splits else plain
+    longest = lingering * max(warm.memory, 1 / trunk.frequency, SHORTEST)
+    scheme, states = _scheme(engine, roots, request, longest) if traits.splits else plain
     return sized(engine, request, scheme, states, trunk)
 
 
 def _scheme(
-    engine: Engine, roots: Particles, request: Request, usual: float
+    engine: Engine, roots: Particles, request: Request, longest: float
 ) -> tuple[Scheme, States]:
     """Run a pilot from ``roots``. Return the scheme that suits it, and states from its way up."""
     if request.method == "monte_carlo":
@@ -84,7 +87,6 @@ def _scheme(
         hits = max(int(np.sum(stage.particles.best == math.inf)), 1)
         return Scheme("monte_carlo", stage.steps.sum() / PLAIN_PATHS, PLAIN_PATHS / hits), roots.x
     successes = max(round(SUCCESSES * request.effort), LEAST_SUCCESSES)
-    longest = max(LINGERING * usual, LEAST_LINGERING) if request.wary else math.inf
     found = pilot(engine, roots, request.levels, successes, longest=longest)
     method = request.splitting
     free = request.method == "auto" and request.levels is None and not request.particles
@@ -103,7 +105,7 @@ def sized(
     splitting_share = math.sqrt(scheme.cost * scheme.variance)
     wanted = replica_variance(engine, request, (trunk_share + splitting_share) ** 2)
     roots = (1 + trunk_share / splitting_share) * scheme.variance / wanted
-    least = LEAST_ROOTS // 4 if traits.counts_successes else LEAST_ROOTS
+    least = 1 if traits.merges else LEAST_ROOTS // 4 if traits.counts_successes else LEAST_ROOTS
     roots = min(max(math.ceil(roots), least), engine.capacity // 2)
     if traits.resamples:
         roots *= 2
@@ -122,9 +124,7 @@ def sized(
         cost, variance = cost + length, variance + trunk.variance / length
     size = largest(engine.problem, cost, trials)
     sizes = scheme.method, cost, trials, size, scheme, variance, population, room
-    return SplittingPlan(
-        *sizes, probes(states), trunk, hazard=engine.problem.hazard * traits.merges
-    )
+    return SplittingPlan(*sizes, probes(states), trunk, hazard=0.0)
 
 
 def replica_variance(engine: Engine, request: Request, cost: float) -> float:
@@ -135,22 +135,37 @@ def replica_variance(engine: Engine, request: Request, cost: float) -> float:
     """
     enough = FIRST * request.rel_error**2
     affordable = FIRST * cost / max(engine.meter.remaining / 2, 1)
-    return max(REPLICA_VARIANCE, 0.4 * enough, min(affordable, enough))
+    return max(REPLICA_VARIANCE, 0.4 * enough, affordable)
 
 
-def with_scouts(plan: SplittingPlan, engine: Engine, hazard: float) -> SplittingPlan:
-    """Let a plan send scouts, if it is for RESTART. The trunk's log must have room for theirs.
-
-    Scouts can make a run so short that all its replicas miss a lesser route, and agree. So the
-    first replicas take twice the steps that the planning did, unless fewer make a fine estimate.
-    """
-    if not (hazard and plan.traits.merges):
+def with_scouts(plan: SplittingPlan, engine: Engine, hazard: float, share: float) -> SplittingPlan:
+    """Let a plan send scouts, if it is for RESTART."""
+    if not (hazard and share and plan.traits.merges):
         return plan
-    logged, meter = scouts.SHARE * plan.trunk.length if plan.trunk else 0, engine.meter
-    largest = min(plan.largest, int(engine.capacity // (logged + 1)))
-    steps = min(2 * meter.steps, plan.cost * plan.variance / FINE[-1] ** 2, meter.remaining / SPARE)
-    smallest = int(steps / (FIRST * plan.cost))
-    return dataclasses.replace(plan, hazard=hazard, largest=largest, smallest=max(smallest, 1))
+    return scaled(dataclasses.replace(plan, hazard=hazard, scouts=share), engine, 1)
+
+
+def scaled(plan: SplittingPlan, engine: Engine, factor: float) -> SplittingPlan:
+    """Return the plan whose replicas do about so many times the work, if they can."""
+    trunk, wanted = plan.trunk, plan.trials * factor
+    trials = max(round(wanted), 1) if plan.traits.merges or factor > 1 else plan.trials
+    if trunk and trunk.whole:
+        factor = max(factor, trunk.shortest / trunk.length)
+        trials = math.ceil(trunk.frequency * trunk.length * factor)
+    else:
+        factor = trials / plan.trials
+    trunk = trunk and dataclasses.replace(trunk, length=trunk.length * factor)
+    # The trunk's log must have room for its roots, and for those that scouts find.
+    logged = trials + bool(plan.hazard) * plan.scouts * trunk.length if trunk else 1
+    size = min(largest(engine.problem, plan.cost * factor, trials), int(engine.capacity // logged))
+    return dataclasses.replace(
+        plan,
+        cost=plan.cost * factor,
+        variance=plan.variance / factor,
+        trials=trials,
+        largest=size,
+        trunk=trunk,
+    )
 
 
 def with_first_size(plan: SplittingPlan, rel_error: float, steps: int) -> SplittingPlan:

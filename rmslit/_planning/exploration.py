@@ -17,7 +17,7 @@ from .._engine.engine import Engine
 from .._engine.particles import Particles
 from .._sample import systematic
 from .._types import Bools, Floats, Ints
-from .atlas import ENDED, Atlas, Hops, solve
+from .atlas import ENDED, SHARES, Atlas, Hops, solve
 from .grid import Grid
 
 CELLS = 1500
@@ -26,6 +26,7 @@ EACH, ROUND = 8, 3000
 """The least hops in a round: from each cell, and in all."""
 NEGLIGIBLE = 1e-3
 """A cell with this part of the event's probability cannot lie on a route that matters."""
+DEEPEST = 1e-6
 ROUGH, MANY_HOPS = 0.25, 3e6
 """The relative error at which the answer is known well enough; twice that after so many hops."""
 QUIET, ROUNDS, STUCK = 6, 250, 40
@@ -75,12 +76,13 @@ def explore(engine: Engine, grid: Grid, allowance: float) -> Atlas:
         hunting = bool(np.any(lost & (atlas.value[:seen] > atlas.reward * PRECIOUS)))
         waiting = lost.any() and turn < STUCK  # Their value may not be known yet.
         frontier = np.count_nonzero(ledger.matter() & (atlas.steps == 0))
-        settled = 0 < atlas.probability < 2 * before and frontier < FRONTIER * len(atlas.mass) + 1
+        settled = before / 2 < atlas.probability < 2 * before and frontier < FRONTIER * len(atlas.mass)
         quiet = quiet + 1 if settled else 0
         stuck = stuck + 1 if len(atlas.mass) == known else 0
-        if engine.steps - start > allowance or (stuck > STUCK and not atlas.probability):
+        ample = min(allowance, max(400 * atlas.cost, 3e5))
+        if engine.steps - start > ample or (stuck > STUCK and not atlas.probability):
             break
-        rough = ROUGH if ledger.hops.count.sum() < MANY_HOPS else 2 * ROUGH
+        rough = ROUGH if ledger.hops.sums[0].sum() < MANY_HOPS else 2 * ROUGH
         certain = atlas.rel_error < rough and not hunting
         if quiet >= QUIET and certain and not waiting:
             break
@@ -110,11 +112,11 @@ class _Ledger:
         self.engine, self.grid = engine, grid
         self.numbers: dict[int, int] = {}
         self.shunned: list[int] = []
-        self.hops = Hops(*np.zeros((len(Hops._fields), 0), np.int64))
+        self.hops = Hops(*np.zeros((4, 0), np.int64), np.zeros((4 + len(SHARES), 0)))
         cells = self._cells(ordinary)
         mass = np.bincount(cells) / len(cells)
         none = np.zeros(len(mass))
-        self.atlas = Atlas(mass, none, none, none, 0.0, 0.0, ordinary, cells)
+        self.atlas = Atlas(mass, none, none, none, 0.0, 0.0, ordinary, cells, mass)
         self.origin = mass
         if not engine.problem.steady:  # The start is a cell of its own, which no hop ends in.
             self.start = engine.measured(engine.start(EACH))
@@ -122,7 +124,7 @@ class _Ledger:
             self.origin, none = np.eye(1, home + 1, home)[0], np.zeros(home + 1)
             states = Particles.join([ordinary, self.start])
             cells = np.append(cells, np.full(EACH, home))
-            self.atlas = Atlas(np.append(mass, 0.2), none, none, none, 0.0, 0.0, states, cells)
+            self.atlas = Atlas(np.append(mass, 0.2), none, none, none, 0.0, 0.0, states, cells, self.origin)
 
     def _cells(self, particles: Particles) -> Ints:
         keys, inverse = np.unique(self.grid.keys(particles), return_inverse=True)
@@ -144,7 +146,7 @@ class _Ledger:
         reached = np.bincount(atlas.cells, minlength=len(atlas.mass)) > 0
         reached[self.shunned] = False
         useful = atlas.mass * atlas.value > NEGLIGIBLE * atlas.probability
-        matter = reached & ((atlas.mass >= NEGLIGIBLE * atlas.probability) | useful)
+        matter = reached & ((atlas.mass >= NEGLIGIBLE * min(atlas.probability, DEEPEST if self.engine.problem.steady else 1)) | useful)
         if not self.grid.scouted:
             return matter
         # Scouts reach more cells than can be tried. Take the likeliest, if they may be worth much.
@@ -158,6 +160,8 @@ class _Ledger:
         chosen = _draw(old.cells, np.ones(len(old.cells)), wanted, rng)
         starts, start = old.states[chosen], old.cells[chosen]
         lengths = rng.choice(self.grid.hops, len(starts))
+        chance = lengths / self.grid.stride
+        lengths = np.where((rng.random(len(starts)) < chance) & (chance < 1 / 32), self.grid.stride, lengths).astype(np.int64)
         lengths = rng.integers(lengths - lengths // 2, lengths + lengths // 2 + 1)  # No rhythm.
         ends, share = self._across(starts, lengths), np.ones(len(starts))
         if self.grid.scouted:
@@ -166,8 +170,13 @@ class _Ledger:
         alive, end = ~ends.ended, np.full(len(ends), ENDED)
         end[alive] = self._cells(ends[alive])
         rank = engine.problem.thresholds.searchsorted(ends.score, "right")
-        steps, kept = share * _steps(starts, ends), share * scouts.credit(ends.tags["odds"])
-        self.hops = self.hops.joined(Hops(start, end, ends.time_in_B, rank, share, steps, kept))
+        steps = _steps(starts, ends)
+        time = ends.tags["time"] if engine.problem.program.timing.holding else steps
+        time = np.minimum(time, 1e100) * engine.problem.steady
+        shares = np.where(starts.tags["undrawn"], 1.0, SHARES[:, None])
+        kept = 1 / (1 + shares * np.minimum(ends.tags["odds"], 1e300))
+        sums = share * np.vstack([np.ones(len(steps)), steps, time, time**2, kept])
+        self.hops = self.hops.joined(Hops(start, end, ends.time_in_B, rank, sums))
         n = len(self.numbers)
         origin = np.pad(self.origin, (0, n - len(self.origin)))
         new = solve(self.hops, origin, engine.problem.steady, old.states, old.cells)
@@ -199,7 +208,7 @@ class _Ledger:
         while len(rows := rows[~ends.ended[rows] & (lengths[rows] < longest[rows])]):
             rows = rows[grid.keys(ends[rows]) == home[rows]]
             further = engine.hop(ends[rows], lengths[rows])
-            for name in ("odds", "dwell"):
+            for name in ("odds", "dwell", "time"):
                 further.tags[name] += ends.tags[name][rows]
             ends[rows], lengths[rows] = further, 2 * lengths[rows]
         return ends

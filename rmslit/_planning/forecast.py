@@ -12,13 +12,10 @@ from __future__ import annotations
 import numpy as np
 
 from .._engine.problem import Problem
-from .._linear import regress
 from .._types import Floats
 from ..learned import UNITS, Forecast
 from .bulk import AXES, Bulk, Motion
 
-LINEAR = 0.5
-"""The least part of the score's variance that a linear function of the state must explain."""
 FORGOTTEN = 0.05
 """A forecast whose spread is this small beside its error says nothing more."""
 SHARPEST = 0.05
@@ -41,20 +38,12 @@ MINOR = 0.1
 """A direction with less than this part of the main one's weight may be noise in the regression."""
 
 
-def forecast(problem: Problem, bulk: Bulk) -> Forecast | None:
-    """Return the importance, or None if the score is far from linear or has no memory."""
-    z, score = bulk.z(bulk.states.x), bulk.states.score
-    slope, intercept, residuals = regress(z, score)
-    if not residuals.var() < (1 - LINEAR) * score.var():
+def forecast(problem: Problem, bulk: Bulk, faces: Floats) -> Forecast | None:
+    """Return the importance for a score with such `faces`, or None if none has any memory."""
+    if not len(faces):
         return None
-    now = np.concatenate([[0, intercept - problem.thresholds[-1], residuals.var(), 0], slope])
-    return _best_planes(problem, bulk, _all_leads(now, bulk))
-
-
-def of_faces(problem: Problem, bulk: Bulk, feet: Floats) -> Forecast | None:
-    """Return the importance for a rare set where ``z @ foot >= foot @ foot`` for any of these."""
-    distances = np.linalg.norm(feet, axis=1)
-    nows = np.column_stack([np.outer(distances, [0, -1, 0, 0]), feet / distances[:, None]])
+    nows = np.zeros((len(faces), 3 + faces.shape[1]))
+    nows[:, 1], nows[:, 4:] = faces[:, 0] - problem.thresholds[-1], faces[:, 1:]
     return _best_planes(problem, bulk, np.vstack([_all_leads(now, bulk) for now in nows]))
 
 

@@ -54,6 +54,8 @@ class Grid:
     matter that is ordinarily zero, or is forgotten at once.
     """
 
+    stride: float = math.inf
+
     @property
     def coarse(self) -> bool:
         """Whether the cells leave out directions, or lump times together along several."""
@@ -147,15 +149,17 @@ def grid(engine: Engine, bulk: Bulk, leads: Floats, coarseness: float) -> Grid:
     score = np.append(known @ slope, [intercept, error]) if error else None
     slab = math.ceil(horizon / SLABS) if horizon < math.inf else math.inf
     hops = _hops(bulk, directions, np.minimum(widths, REACH * spreads[kept]), slab)
+    stride = slab
     if bulk.clocked:
         slab = engine.problem.deadline / SLABS
+        stride = slab / states.tags["wait"].mean()
     blur, scouted = coarseness if star else 1, engine.problem.scouted
     small_counts = np.all(states.x * bulk.watched % 1 == 0, axis=0) & (
         2 * bulk.spread * bulk.watched < EVEN
     )
     counted = bool(scouted and coarseness == 1 and small_counts.all())
     hops = hops[:1] if counted else hops  # A longer hop would pass over cells, and their leaps.
-    return Grid(bulk, trend, directions, widths, slab, score, hops, star, blur, scouted, counted)
+    return Grid(bulk, trend, directions, widths, slab, score, hops, star, blur, scouted, counted, stride)
 
 
 def _directions(bulk: Bulk, z: Floats, leads: Floats) -> Floats:

@@ -18,13 +18,6 @@ POINTS = 2500
 ITERATIONS = 25
 RIDGE = 0.03
 """The penalty on large weights, which keeps the fit from following the noise of single cells."""
-CALM = 0.04
-"""Where paths linger with little at risk, the fit falls as far as this part of the value.
-
-Fewer particles then wait in a well that lies on the way.
-"""
-STORMY = 10.0
-"""Where one step may multiply the value, the fit rises as far as this multiple of it."""
 HOPELESS = 3.0
 """A dead end counts as so many factors of e below the start, lest it rule the fit."""
 
@@ -52,9 +45,7 @@ def _examples(atlas: Atlas, rng: np.random.Generator) -> tuple[Particles, Floats
     emphasis /= np.sqrt(np.bincount(band, emphasis)[band] + 1e-9)  # A plateau needs few points.
     rows = rng.choice(len(flux), POINTS, p=emphasis / emphasis.sum())
     states, floor = atlas.states[rows], atlas.reward * math.exp(-HOPELESS)
-    risks = atlas.risk[atlas.cells[rows]]
-    worth = np.clip(risks, CALM * values[rows], STORMY * values[rows])
-    return states, np.log(np.maximum(worth, floor))
+    return states, np.log(np.maximum(atlas.stake[atlas.cells[rows]], floor))
 
 
 def _least_squares(z: Floats, y: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:

@@ -1,7 +1,7 @@
-"""RESTART's levels from an atlas: a particle's weight halves wherever its risk doubles.
+"""RESTART's levels from an atlas: a particle's weight halves wherever its stake doubles.
 
 A pilot places levels by the chance of reaching them. That goes wrong where paths linger, as in a
-second well, and where they leap, as at the start of a rare regime. The risk allows for both.
+second well, and where they leap, as at the start of a rare regime. The stake allows for both.
 """
 
 from __future__ import annotations
@@ -14,109 +14,72 @@ from scipy.optimize import isotonic_regression
 
 from .._engine.engine import Engine
 from .._running.plan import SplittingPlan
-from .._types import Floats, States
-from ..learned import Forecast, LearnedImportance
-from ..methods import cycles
+from .._types import Floats
+from ..methods import cycles, rungs
 from ..methods.rungs import FACTOR
-from ..methods.scheme import Request, Scheme
 from . import design
-from .atlas import GREAT, SHORTFALL, Atlas, maxima, totals
+from .atlas import Atlas, totals
 from .warm_up import CHAINS, WarmUp
 
 ORDINARY = 0.75
-"""This part of the time in the steady state is left to the trunk, with no splitting."""
-ROUNDING = 1e-9
-"""Heights that agree to this part are equal."""
-BLUR = 1.0
-"""A fitted importance is a log chance. Within this distance in it, jumps of the rung are noise."""
+"""This part of the ordinary states is on rung 0, with no splitting."""
+LEAP = 4
+"""A rise of more rungs than this between neighbouring heights is one unlikely step."""
+SHORTFALL = 4
+"""Splitting with a good importance falls short of the ideal by about this factor."""
 
 
-def plan(engine: Engine, atlas: Atlas, warm: WarmUp | None, request: Request) -> SplittingPlan:
+def plan(engine: Engine, atlas: Atlas, warm: WarmUp | None) -> SplittingPlan:
     """Return the plan for RESTART on the importance that ``engine`` has."""
-    counts = np.bincount(atlas.cells, minlength=len(atlas.mass))
-    known = (atlas.steps > 0) & (counts > 0) & (atlas.mass > 0)
-    measured = engine.measured(atlas.states).importance
-    heights = totals(atlas.cells, measured, len(counts))[known] / counts[known]
-    tops = maxima(atlas.cells, measured, len(counts))[known]
-    # A mean of equal heights may come out above them, and a level there would then be missed.
-    size = abs(heights) + np.ptp(heights) / len(heights)
-    grain = 2.0 ** np.floor(np.log2(ROUNDING * size + 1e-300))
-    heights, band = np.unique((np.rint(heights / grain) - 1) * grain, return_inverse=True)
-    mass = totals(band, atlas.mass[known])
-    noise = totals(band, (atlas.mass * (atlas.risk / atlas.reward) ** 2)[known])
-    ordinary = engine.measured(warm.states if warm else engine.start(4 * CHAINS))
-    base = np.quantile(ordinary.importance, ORDINARY)
-    floor = max(int(heights.searchsorted(base, "right")), 1)
-    rungs = _rungs(mass, noise, floor)
-    importance = engine.problem.program.sources.importance
-    if isinstance(importance, LearnedImportance):
-        rungs = _smoothed(heights, rungs, heights[floor - 1])
-    levels = _levels(heights, maxima(band, tops, len(heights)), rungs)
-    # Per step of the trunk, or per path from x0:
-    cost = float(mass @ FACTOR**rungs)
-    variance = float(noise @ FACTOR**-rungs)
-    if isinstance(importance, Forecast):  # It tells apart states that a cell lumps together.
-        variance = min(variance, SHORTFALL * atlas.cost / cost)
-    chances, factors = np.full(len(levels), 1 / FACTOR), np.append(1, np.full(len(levels), FACTOR))
-    scheme = Scheme("restart", cost, variance, levels, chances, factors, inherent=variance)
-    if warm is None:
-        return design.sized(engine, request, scheme, atlas.states.x, None)
-    recurrence = max(float(np.interp(0.5, rungs, heights)), base) if len(levels) else base
-    if (home := mass[:floor].sum() / ORDINARY) < 1 / 2:  # The trunk never sees the larger well.
-        scheme = dataclasses.replace(scheme, cost=cost / home, variance=variance * home)
-        recurrence = base  # Rung 0 may reach across that well, but splitting has to weigh it.
-    problem = dataclasses.replace(engine.problem, recurrence=recurrence)
-    engine = Engine(problem, engine.rng, engine.meter)
-    return _steady(engine, scheme, warm, request, design.probes(atlas.states.x))
-
-
-def _steady(
-    engine: Engine, scheme: Scheme, warm: WarmUp, request: Request, probes: States
-) -> SplittingPlan:
-    """Size a replica whose trunk is rung 0. The scheme's cost and variance are per step of that."""
-    problem = engine.problem
-    chains = engine.measured(warm.states.resample(CHAINS, engine.rng))
-    seen = cycles.cross(engine, chains, math.ceil(8 * warm.memory), keep=0)
-    frequency = (seen.count + 1) / seen.steps
-    variance = design.replica_variance(engine, request, scheme.cost * scheme.variance)
-    length = scheme.variance / variance
-    trunk = warm.trunk(problem.recurrence, frequency, 0.0)
-    trunk = dataclasses.replace(trunk, length=length, whole=True)
-    roots, cost = max(math.ceil(length * frequency), design.LEAST_ROOTS), length * scheme.cost
+    ordinary = engine.measured(warm.states if warm else engine.start(CHAINS))
+    base = float(np.quantile(ordinary.importance, ORDINARY))
+    known = (atlas.steps[atlas.cells] > 0) & (atlas.weights > 0)
+    heights = engine.measured(atlas.states[known]).importance
+    mass, stake = atlas.weights[known], atlas.stake[atlas.cells[known]]
+    levels = _levels(heights, mass, stake, base)
+    work = lambda levels: float(mass @ float(FACTOR) ** levels.searchsorted(heights, "right"))
+    while not warm and work(levels) > max(SHORTFALL * mass.sum(), 1e4):
+        levels = levels[1:]  # One path would be more than a replica needs, so it is split less.
+    cost = work(levels)  # It is that of a path from x0, or of a step of the trunk.
+    roots, trunk = 1, None
+    if warm:
+        recurrence = max((base + levels[0]) / 2, base) if len(levels) else base
+        if (home := mass[heights <= base].sum() / ORDINARY) < 1 / 2:
+            # The trunk never sees the larger well, so splitting has to weigh it.
+            cost, recurrence = cost / home, base
+        problem = dataclasses.replace(engine.problem, recurrence=recurrence)
+        engine = Engine(problem, engine.rng, engine.meter)
+        chains = engine.measured(warm.states.resample(CHAINS, engine.rng))
+        seen = cycles.cross(engine, chains, math.ceil(LEAP * warm.memory), keep=0)
+        frequency = (seen.count + 1) / seen.steps
+        trunk = warm.trunk(recurrence, frequency, 1 / frequency + warm.memory)
+        trunk = dataclasses.replace(trunk, whole=True)
+        trunk = dataclasses.replace(trunk, length=trunk.shortest)
+        cost, roots = cost * trunk.length, math.ceil(frequency * trunk.length)
+    variance = SHORTFALL * atlas.cost / cost
+    scheme = rungs.scheme(levels, cost / roots, variance * roots)
     room = min(engine.capacity, design.MOST_ROOTS)
-    largest = min(design.largest(problem, cost, roots), engine.capacity // roots)
-    each = variance * roots
-    scheme = dataclasses.replace(scheme, cost=cost / roots, variance=each, inherent=each)
-    sizes = "restart", cost, roots, largest, scheme, variance, None, room
-    return SplittingPlan(*sizes, probes, trunk, hazard=problem.hazard)
+    sizes = "restart", cost, roots, 1, scheme, variance, None, room
+    return SplittingPlan(*sizes, design.probes(atlas.states.x), trunk, hazard=0.0)
 
 
-def _rungs(mass: Floats, noise: Floats, floor: int) -> Floats:
-    """Return the best rung at each height, if rungs never fall and the lowest heights have 0."""
-    masses, noises = (np.append(x[:floor].sum(), x[floor:]) for x in (mass, noise))
-    squares = isotonic_regression(noises / masses, weights=masses).x
-    squares = np.maximum(squares, squares[squares > 0].min())
-    rungs = np.log(squares / squares[0]) / (2 * math.log(FACTOR))
-    return np.append(np.zeros(floor - 1), rungs)
+def _levels(heights: Floats, mass: Floats, stake: Floats, base: float) -> Floats:
+    """Return the heights at which the mean stake of some states doubles, from that at ``base``.
 
-
-def _levels(heights: Floats, tops: Floats, rungs: Floats) -> Floats:
-    """Return the height at which each rung begins, by interpolation between the cells.
-
-    ``heights`` and ``tops`` are the mean and the highest importance of the states in the cells.
-    Where one unlikely step joins two cells, their rungs differ greatly, and many levels lie
-    between them. These all go above the top of the lower cell. Otherwise a state high in that cell
-    would be split as if it had taken part of the step.
+    Rungs may not fall as the height rises, so the mean comes from an isotonic regression. That
+    pools the states into blocks, between whose middles the levels are spread.
     """
-    steep = np.diff(rungs) > math.log(GREAT, FACTOR)
-    before = np.flatnonzero(steep & (tops[:-1] < heights[1:]))
-    heights = np.insert(heights, before + 1, tops[before])
-    rungs = np.insert(rungs, before + 1, rungs[before])
-    return np.interp(np.arange(1, int(rungs[-1]) + 1), rungs, heights)
-
-
-def _smoothed(heights: Floats, rungs: Floats, base: float) -> Floats:
-    """Return the rungs averaged over nearby heights, and still 0 up to ``base``."""
-    reach = np.clip(heights - base, 0, BLUR)
-    nearby = heights[:, None] + reach[:, None] * np.linspace(-1.5, 1.5, 13)
-    return np.maximum.accumulate(np.interp(nearby, heights, rungs).mean(axis=1))
+    heights, which = np.unique(np.append(np.maximum(heights, base), base), return_inverse=True)
+    weights = totals(which, np.append(mass, mass.min()))
+    fitted = isotonic_regression(totals(which, np.append(mass * stake, 0)) / weights, weights=weights)
+    firsts, ends = fitted.blocks[:-1], fitted.blocks[1:]
+    middles = np.add.reduceat(weights * heights, firsts) / fitted.weights
+    middles = np.clip(middles, heights[firsts], heights[ends - 1])  # Despite rounding.
+    stakes = np.maximum(fitted.x[firsts], fitted.x[fitted.x > 0].min(initial=np.inf))
+    rises = np.log(stakes / stakes[0]) / math.log(FACTOR)
+    # The levels of a leap all go above the lower block, lest a state that is high in it be split
+    # as if it had taken part of the step.
+    before = np.flatnonzero(np.diff(rises) > LEAP)
+    middles = np.insert(middles, before + 1, heights[ends[before] - 1])
+    rises = np.insert(rises, before + 1, rises[before])
+    return np.interp(np.arange(1, int(rises[-1]) + 1), rises, middles)

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import math
 
 import numpy as np
 
 from .._engine.engine import Engine
-from .._engine.meter import GaveUp, Meter
+from .._engine.meter import GaveUp, Meter, OutOfSteps
 from .._engine.problem import Problem
 from .._running.plan import SplittingPlan
-from ..learned import LearnedImportance
-from ..methods.pilots import Obstacle
 from ..methods.scheme import Request
 from . import design, scouting
 from .warm_up import WarmUp, warm_up
@@ -63,52 +60,31 @@ def plan(
 def _plan(
     problem: Problem, request: Request, warm: WarmUp | None, rng: np.random.Generator, meter: Meter
 ) -> SplittingPlan:
-    """Plan with scouts if the model leaps: in ordinary states, or in those on the way."""
-    if not (request.restarts and problem.program.can_scout):
-        return _plan_levels(problem, request, warm, rng, meter)
-    engine = Engine(problem, rng, meter)
-    ordinary = warm.states if warm else scouting.ordinary_states(engine)
-    leaps, hazard = scouting.trial(engine, ordinary)
-
-    def attempt(scouts: bool) -> SplittingPlan:
-        watched = dataclasses.replace(problem, hazard=hazard * scouts)
-        return _plan_levels(watched, request._replace(hazard=hazard), warm, rng, meter)
-
-    try:
-        found = attempt(leaps)
-    except GaveUp as reason:  # A leap may bar the way, or scouts may lead exploration astray.
-        if hazard and meter.remaining > meter.budget / 2:
-            with contextlib.suppress(GaveUp):
-                return design.with_scouts(attempt(not leaps), engine, hazard)
-        raise reason from None
-    if not leaps and found.traits.merges:
-        leaps, hazard = scouting.trial(engine, scouting.on_the_way(engine, found.probes))
-        with contextlib.suppress(GaveUp):
-            found = attempt(True) if leaps else found
-    return design.with_scouts(found, engine, hazard) if leaps else found
-
-
-def _plan_levels(
-    problem: Problem, request: Request, warm: WarmUp | None, rng: np.random.Generator, meter: Meter
-) -> SplittingPlan:
-    """Plan by the pilot alone if the importance is known, and there is no leap or obstacle."""
-    program = problem.program
+    """Plan by a pilot alone if the importance is known, and there is no leap or obstacle."""
+    program, engine = problem.program, Engine(problem, rng, meter)
+    leaps, hazard, found = False, 0.0, None
+    if request.restarts and program.can_scout:
+        leaps, hazard = scouting.trial(engine, warm.states if warm else scouting.ordinary_states(engine))
     numeric = not program.objects and program.width <= MOST_COORDINATES
-    whole = program.width == 1 and program.sources.score is None and problem.horizon == math.inf
-    searches = request.search and numeric and not whole
-    if not searches:
-        free = request.restarts and request.levels is None and problem.recurrence == -math.inf
-        known = not problem.steered or isinstance(program.sources.importance, LearnedImportance)
-        request = request._replace(search=False, wary=numeric and free and known)
+    free = request.levels is None and problem.recurrence == -math.inf and not request.particles
+    explores = numeric and free and request.restarts
+    if not (numeric and request.search) and not (explores and (leaps or program.starts)):
+        watched = Engine(dataclasses.replace(problem, hazard=hazard * leaps), rng, meter)
         try:
-            if not (problem.scouted and numeric and free):
-                return design.plan(problem, request, warm, rng, meter)
-        except Obstacle:
-            if not request.wary or request.particles:
+            found = design.plan(watched, request, warm, design.LINGERING if explores else math.inf)
+        except GaveUp as reason:
+            if not explores or isinstance(reason, OutOfSteps):
                 raise
+        else:
+            if found.traits.merges and program.can_scout and not leaps:
+                leaps, hazard = scouting.trial(engine, scouting.on_the_way(engine, found.probes))
+            if not (explores and leaps):
+                return design.with_scouts(found, engine, hazard * leaps, problem.scouts)
     from . import search  # It loads parts of SciPy that an easy problem should not wait for.
 
+    engine = Engine(dataclasses.replace(problem, hazard=hazard * leaps), rng, meter)
     try:
-        return search.plan(problem, request._replace(wary=True), warm, rng, meter)
+        return search.plan(engine, request._replace(hazard=hazard), warm)
     except np.linalg.LinAlgError:  # The states are too wild for linear algebra.
-        return design.plan(problem, request._replace(wary=False), warm, rng, meter)
+        found = design.plan(engine, request, warm)
+        return design.with_scouts(found, engine, hazard * leaps, problem.scouts)

@@ -1,166 +1,174 @@
-"""Find the importance, spending in stages, and stop as soon as one is known to be good.
+"""Find the importance and its levels: propose a few candidates, and let a `race` choose.
 
-1. If the score is the whole state, there is nothing to find.
-2. Plain paths give a linear `forecast`.
-3. Exploration `charts` the way to the event, and follows neither that nor the score.
-4. The `choice` is the score or a forecast if it has every route in it, and otherwise a fit.
-5. The levels come from a pilot, or from the atlas.
-6. If the atlas's levels seem to cost far too much, the score's own pilot is tried instead.
+1. Plain paths give a linear `forecast` of the score.
+2. Exploration makes a Markov state model, and follows neither that nor the score.
+3. The score, the forecast and a fit to that model each get levels from it, and a short trial.
+4. If the best is still dear, it is raced against levels from a pilot, and plain simulation.
 """
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
+import functools
 import math
+import os
+from collections.abc import Callable
 
 import numpy as np
 
+from .._engine import scouts
 from .._engine.engine import Engine
-from .._engine.meter import GaveUp, Meter, OutOfSteps
-from .._engine.problem import Problem
+from .._engine.meter import Meter
 from .._running.plan import SplittingPlan
-from .._running.replica import replica
-from .._running.waves import FIRST
-from ..learned import Forecast
+from .._types import Floats
+from ..learned import Forecast, LearnedImportance
 from ..methods.scheme import Request
-from . import charts, design, ladder
-from .atlas import Atlas
-from .bulk import observe
-from .charts import LEAST_SEARCH, Chart
-from .choice import Choice, choose
-from .forecast import forecast
+from . import charts, design, hinges, ladder, race, scouting
+from .bulk import AXES, observe
+from .charts import A_ROUTE, LEAST_SEARCH, Chart
+from .faces import faces
+from .forecast import forecast, main_directions
+from .race import Trial
 from .warm_up import WarmUp
 
-SHARE, LONGEST_SEARCH = 1 / 3, 1 / 800
-"""The search takes at most this part of the budget, and this part of the default budget."""
-LEAST_LONGEST = 1e7
-"""It may take so many steps on any model."""
-PRECISE = 0.02
-"""A run to a smaller relative error than this is long enough to pay for a pilot."""
-PILOT = 500
-"""A pilot is stopped at so many times the least cost of a relative error of one."""
-OVERSTATED = 30
-"""Cells that lump together times, or the faces of the rare set, may be so many times too high."""
-PROMISE = 30
-"""Levels from an atlas are dropped if they find so many times less than it did."""
+LONGEST_SEARCH, LEAST_LONGEST = 1 / 800, 1e7
+"""Exploration may take this part of the default budget, and so many steps on any model."""
+FIRST_ALLOWANCE = 100
+"""A race begins with so many times the ideal cost for each candidate."""
+DOUBTED = 100
+"""The handicap of an importance that lacks a route, or that the user has ruled out."""
+WIDEST_FIT = 16
+"""The most directions that a fit may take all of. Its time grows with their square."""
+
+Guide = Callable[[], LearnedImportance | None]
+"""It gives an importance when that is first needed; or None, for the problem's own."""
 
 
-def plan(
-    problem: Problem, request: Request, warm: WarmUp | None, rng: np.random.Generator, meter: Meter
-) -> SplittingPlan:
-    """Plan with the best importance that can be found; if ``request.insist``, not the score."""
-    start = meter.steps
+def plan(engine: Engine, request: Request, warm: WarmUp | None) -> SplittingPlan:
+    """Plan with the best importance that can be found; without ``request.search``, its own."""
+    problem, rng, meter, start = engine.problem, engine.rng, engine.meter, engine.steps
     allowance = max(LONGEST_SEARCH * problem.default_steps, LEAST_LONGEST)
-    allowance = min(allowance * math.sqrt(request.effort), SHARE * meter.remaining)
-    engine = Engine(problem.steered_by(None) if problem.steered else problem, rng, meter)
+    allowance = min(allowance * math.sqrt(request.effort), race.SHARE * meter.remaining)
+    explorer = Engine(problem.steered_by(None) if problem.steered else problem, rng, meter)
     meter.announce("exploring")
-    bulk = observe(engine, warm, allowance / 4 * request.effort)
-    guess = forecast(problem, bulk)
-    chart, linearity = charts.make(engine, bulk, guess, allowance)
-    choice, piloted, plain = Choice(None), 0.0, problem
-    if request.search:
-        choice = choose(engine, guess, chart, linearity, request.insist)
-        problem = problem.steered_by(choice.importance)
-        piloted = _pilot_steps(request, chart, guess, choice) if chart else 0.0
-    elif chart and problem.steered and problem.scouted and not chart.atlas.leaps:
-        # A pilot would miss nothing, and a given importance may tell apart what the cells do not.
-        piloted = _pilot_limit(chart)
-    spent = meter.steps - start
-    engine, spare = Engine(problem, rng, meter), problem if request.insist else plain
-    found, used = _levels(engine, spare, request, warm, chart, piloted)
-    choice = choice if used is problem else Choice(None)
-    found = dataclasses.replace(
-        found, importance=choice.importance, mismatch=choice.mismatch, search_steps=spent
+    bulk = observe(explorer, warm, allowance / 4 * request.effort)
+    guess = forecast(problem, bulk, faces(explorer, bulk))
+    chart = charts.make(explorer, bulk, guess, allowance)
+    if chart and request.hazard and not problem.hazard:  # There may be leaps on the way.
+        leaps, hazard = scouting.trial(explorer, scouting.on_the_way(explorer, chart.atlas.probes))
+        if leaps:
+            problem = dataclasses.replace(problem, hazard=hazard)
+            engine = Engine(problem, rng, meter)
+            explorer = Engine(dataclasses.replace(explorer.problem, hazard=hazard), rng, meter)
+            chart = charts.make(explorer, bulk, guess, allowance)
+    chart = chart if chart and chart.atlas.probability else None
+    if os.environ.get("DBG"):
+        print(f"  warm {start:.0e} explored {meter.steps:.1e} hazard {problem.hazard:.2f}", chart and f"p={chart.atlas.probability:.1e}±{chart.atlas.rel_error:.2f} ideal={chart.atlas.cost:.0f} s={chart.atlas.scouts} cells={len(chart.atlas.mass)} n={1+len(chart.earlier)} wide={bulk.wide} negl {chart.neglect(None):.3f} {guess and chart.neglect(guess)}")
+    whole = problem.program.width == 1 and problem.program.sources.score is None
+    whole &= problem.horizon == math.inf
+    guess = guess if request.search and not whole else None
+    field = _Field(engine, request, warm, chart)
+    if allowance < LEAST_SEARCH:  # There are too few steps for trials.
+        several = main_directions(bulk, guess).shape[1] > 1
+        found = field.by_pilot(lambda: guess if several or request.insist else None, meter)
+    else:
+        found = field.best(guess, whole)
+    if request.particles or not request.restarts:  # The race is between plans for RESTART.
+        field = _Field(engine, request, warm, chart)
+        found = field.by_pilot(lambda: found.importance, meter, request)
+    rough = chart.atlas.probability if chart and chart.atlas.rel_error < 1 else 0.0
+    return dataclasses.replace(found, search_steps=meter.steps - start, rough=rough)
+
+
+@dataclasses.dataclass
+class _Field:
+    """The candidates for a problem."""
+
+    engine: Engine
+    request: Request
+    warm: WarmUp | None
+    chart: Chart | None
+
+    def best(self, guess: Forecast | None, whole: bool) -> SplittingPlan:
+        """Race them, and return the winner's plan with the size that its trial calls for."""
+        engine, request, chart = self.engine, self.request, self.chart
+        engine.meter.announce("trying plans")
+        lacks = lambda guide: request.search and chart and chart.neglect(guide) > A_ROUTE
+        score = DOUBTED if lacks(None) or (request.insist and not whole) else 1
+        ahead = DOUBTED if guess and lacks(guess) else 1
+        trial = lambda make, guide, handicap, name: Trial(functools.partial(make, guide), handicap, name)
+        trials = [simple := trial(self.by_pilot, lambda: None, score, "score/pilot")]
+        if guess:
+            trials.append(trial(self.by_pilot, lambda: guess, 2 * ahead, "fore/pilot"))
+        if chart:
+            first = [trial(self.by_atlas, lambda: None, score, "score")]
+            if guess:
+                first.append(trial(self.by_atlas, lambda: guess, ahead, "fore"))
+            if request.search and not (whole and score == 1):
+                first.append(trial(self.by_atlas, functools.cache(self.fit), 1, "fit"))
+            common = chart.atlas.probability > design.COMMON**2
+            trials = trials + first if common else first + trials
+        if request.method == "auto":
+            trials.append(Trial(self.plain, 2, "plain"))
+        allowance = np.clip(FIRST_ALLOWANCE * chart.atlas.cost if chart else 0, LEAST_SEARCH, 10 * LEAST_SEARCH)
+        winner = race.run(engine, trials, allowance, request.rel_error)
+        if request.hazard and not engine.problem.hazard and winner.plan:
+            scouted = design.with_scouts(winner.plan, engine, request.hazard, scouts.SHARE)
+            rivals = [winner, Trial(lambda _: scouted, winner.handicap, "scouts")]
+            if scouted.hazard and winner.is_done(math.sqrt(request.rel_error), -math.inf):
+                winner = race.run(engine, rivals, 0, request.rel_error)
+        if winner.plan is None or not (chart or winner.mean.rel_error < math.inf):
+            return simple.prepare(engine.meter)
+        found = winner.plan
+        if winner.cost < math.inf:
+            cost = winner.steps / sum(done.size for done in winner.replicas)
+            found = dataclasses.replace(found, cost=cost, variance=winner.cost / cost)
+            wanted = design.replica_variance(engine, request, winner.cost)
+            found = design.scaled(found, engine, found.variance / wanted)
+        neglect = chart.neglect(found.importance) if chart and request.search else 0.0
+        doubted = neglect > (A_ROUTE if winner.handicap >= DOUBTED else 10 * A_ROUTE)
+        return dataclasses.replace(found, mismatch=math.inf if doubted else 1.0)
+
+    def by_atlas(self, guide: Guide, meter: Meter) -> SplittingPlan:
+        """Return the plan whose levels come from the atlas."""
+        assert self.chart is not None
+        engine = self._steered(guide(), meter)
+        return self._finished(ladder.plan(engine, self.chart.atlas, self.warm), guide)
+
+    def by_pilot(self, guide: Guide, meter: Meter, request: Request | None = None) -> SplittingPlan:
+        """Return the plan whose levels come from a pilot."""
+        own = self.request
+        request = request or own._replace(method=own.method if own.restarts else "restart", particles=None, kill=None)
+        return self._finished(design.plan(self._steered(guide(), meter), request, self.warm), guide)
+
+    def plain(self, meter: Meter) -> SplittingPlan:
+        """Return the plan for crude Monte Carlo."""
+        return self.by_pilot(lambda: None, meter, Request("monte_carlo", effort=self.request.effort / 4))
+
+    def fit(self) -> LearnedImportance:
+        """Fit an importance to every atlas."""
+        assert self.chart is not None
+        chart, bulk = self.chart, self.chart.grid.bulk
+        atlases, size = [chart.atlas, *chart.earlier], bulk.whiten.shape[1]
+        directions = np.eye(size) if size <= WIDEST_FIT else chart.directions
+        return hinges.fit(atlases, _basis(chart.grid, atlases, directions), self.engine.rng)
+
+    def _steered(self, importance: LearnedImportance | None, meter: Meter) -> Engine:
+        problem = self.engine.problem
+        return Engine(problem.steered_by(importance) if importance else problem, self.engine.rng, meter)
+
+    def _finished(self, found: SplittingPlan, guide: Guide) -> SplittingPlan:
+        share = self.chart.atlas.scouts if self.chart else scouts.SHARE
+        found = dataclasses.replace(found, importance=guide())
+        return design.with_scouts(found, self.engine, self.engine.problem.hazard, share)
+
+
+def _basis(cells, atlases, directions: Floats) -> Floats:
+    """Return the directions of the state that the fit may use, those of any strays included."""
+    bulk, strays = cells.bulk, np.vstack([cells.strays(atlas.states) for atlas in atlases])
+    _, sizes, unusual = np.linalg.svd(strays.T @ strays)
+    unusual = unusual[sizes > 1e-6 * sizes[0]][:AXES].T
+    clock = np.eye(len(bulk.centre))[:, -1:][:, : int(bulk.clocked)]
+    return np.hstack(
+        [bulk.whiten @ directions, unusual - bulk.whiten @ bulk.unwhiten @ unusual, clock]
     )
-    if chart and chart.atlas.leaps and not found.hazard:
-        found = design.with_scouts(found, engine, request.hazard)  # Even normal noise may leap.
-    return dataclasses.replace(found, rough=_rough(chart, choice) if chart else 0.0)
-
-
-def _rough(chart: Chart, choice: Choice) -> float:
-    """Return a value that the answer should not be far below, according to exploration."""
-    rough = chart.atlas.probability if chart.atlas.rel_error < 1 else 0.0
-    return rough / OVERSTATED if choice.finer or chart.grid.slab < math.inf else rough
-
-
-def _pilot_steps(request: Request, chart: Chart, guess: Forecast | None, choice: Choice) -> float:
-    """Return the steps that a pilot may take to better the atlas's levels, which cost nothing.
-
-    They are infinite where a forecast tells apart states that coarse cells do not.
-    """
-    if chart.grid.scouted:  # A pilot has no scouts.
-        return 0
-    ahead, plain = isinstance(choice.importance, Forecast), choice.importance is None
-    lumped = chart.grid.coarse and not chart.grid.star
-    if choice.finer or (ahead and lumped and chart.atlas.smooth):
-        return math.inf
-    blurred = chart.grid.bulk.wide and plain and guess is None
-    precise = (ahead or plain) and request.rel_error < PRECISE
-    return _pilot_limit(chart) if blurred or precise else 0
-
-
-def _pilot_limit(chart: Chart) -> float:
-    """Return the steps after which a pilot is given up in favour of the atlas's levels."""
-    return PILOT * chart.atlas.cost + LEAST_SEARCH
-
-
-def _levels(
-    engine: Engine,
-    spare: Problem,
-    request: Request,
-    warm: WarmUp | None,
-    chart: Chart | None,
-    piloted: float,
-) -> tuple[SplittingPlan, Problem]:
-    """Take the levels from a pilot of at most so many steps, and otherwise from the atlas.
-
-    Return too the problem that they are for: the engine's, or else the ``spare`` one.
-    """
-    problem, rng, meter = engine.problem, engine.rng, engine.meter
-    common = request.search and chart is not None and chart.atlas.common
-    if chart is None or common or not request.restarts or request.particles:
-        return design.plan(problem, request._replace(wary=False), warm, rng, meter), problem
-    least = chart.atlas.cost / 4  # A pilot that promises less work than this has missed a leap.
-    found = _pilot(engine, problem, request, warm, piloted) if piloted else None
-    if found and (piloted == math.inf or _work(found) >= least):
-        return found, problem
-    found = ladder.plan(engine, chart.atlas, warm, request)
-    too_dear = FIRST / 2 * found.cost > meter.remaining
-    needed = found.cost * max(found.variance / request.rel_error**2, FIRST)
-    if too_dear or _work(found) > PILOT * chart.atlas.cost:  # It may be one noisy forecast.
-        second = _pilot(engine, spare, request._replace(wary=problem.steady), warm, needed)
-        if second and least <= _work(second) < _work(found):
-            return second, spare
-    if too_dear:
-        raise OutOfSteps(
-            "paths linger in a second stable state, or the event needs a very rare leap. "
-            f"Reaching rel_error would take about {needed:.0e} steps; raise max_steps"
-        )
-    if not _arrives(engine, found, chart.atlas):
-        found = design.plan(problem, request._replace(wary=False), warm, rng, meter)
-    return found, problem
-
-
-def _pilot(
-    engine: Engine, problem: Problem, request: Request, warm: WarmUp | None, steps: float
-) -> SplittingPlan | None:
-    """Return the plan of a pilot of at most so many steps, or None if it gave up."""
-    with contextlib.suppress(GaveUp):
-        part = engine.meter.part(min(steps, engine.meter.remaining / 2))
-        return design.plan(problem, request, warm, engine.rng, part)
-    return None
-
-
-def _work(found: SplittingPlan) -> float:
-    """Return the steps that a plan expects to take for a relative error of one."""
-    return found.cost * found.variance
-
-
-def _arrives(engine: Engine, found: SplittingPlan, atlas: Atlas) -> bool:
-    """Tell whether any of a few replicas finds a fair part of what the atlas promised."""
-    problem, least = found.applied_to(engine.problem), math.log(atlas.probability / PROMISE)
-    trials = (replica(problem, found, engine.rng, 1, engine.meter) for _ in range(FIRST // 2))
-    if problem.steady and problem.program.timing.holding:  # An atlas counts steps, and not time.
-        return any(trial.stats.log_visits > least for trial in trials)
-    return any(trial.log_values[-1] - trial.log_total > least for trial in trials)

@@ -60,7 +60,7 @@ def report(
     _add_trunk(shared, plan, plan.trunk, sample)
     if problem.program.timing.holding:
         details["holding"] = True
-    if ratio > doubts.SUSPECT and not problem.program.objects and not plan.search_steps:
+    if ratio > doubts.SUSPECT and not problem.program.objects:
         warnings += _validate(Engine(problem, rng, meter), plan.trunk)
     return [Report(details | _factors(sample, j), warnings) for j in range(len(problem.thresholds))]
 
@@ -108,8 +108,7 @@ def _add_variances(
     ratio = mean.rel_error**2 * size / max(min(plan.variance, ceiling), LEAST_IDEAL)
     report.details.update(effective_origins=origins, variance_ratio=ratio)
     on_a_line = problem.program.width == 1 and not problem.program.objects
-    explored = plan.rough > 0
-    report.warnings.extend(doubts.poor_importance(ratio, origins, roots, on_a_line or explored))
+    report.warnings.extend(doubts.poor_importance(ratio, origins, roots, on_a_line))
     if plan.traits.adaptive:
         kill, population = plan.scheme.kill, plan.population
         survival = 1 - kill / population if kill and population else 0.5
@@ -129,10 +128,10 @@ def _add_trunk(report: Report, plan: SplittingPlan, trunk: Trunk, sample: Sample
     if alpha.log_value > -math.inf:
         frequency = sample.mean(log_alphas - sample.log_divisor, sample.log_totals)
         report.details.update(_named("alpha_A", frequency), recurrence=trunk.recurrence)
-    if plan.traits.splits and math.isfinite(alpha.rel_error) and not trunk.whole:
+    if plan.traits.splits and math.isfinite(alpha.rel_error):
         steps = np.maximum(sample.sizes * trunk.length, trunk.shortest).sum()
         length = sample.mean(*sample.column(lambda c: (c.log_length, c.log_expected_length)).T)
-        ratio = alpha.rel_error**2 * steps / trunk.variance
+        ratio = alpha.rel_error**2 * steps / max(trunk.variance, math.exp(-alpha.log_value))
         report.warnings.extend(doubts.slow_mixing(ratio, None if plan.traits.merges else length))
 
 

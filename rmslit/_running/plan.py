@@ -7,6 +7,7 @@ import math
 from typing import TypeVar
 
 from .._engine.problem import Problem
+from .._engine.scouts import SHARE
 from .._types import Floats, States
 from ..learned import LearnedImportance
 from ..methods.scheme import Method, Scheme
@@ -102,6 +103,8 @@ class SplittingPlan(Plan):
     """Those that it may take along the grid, if they are few enough to list."""
     hazard: float | None = None
     """That of the `Problem`, which is zero if no scouts are needed. None if nobody has asked."""
+    scouts: float = SHARE
+    """The chance that a step is given a scout, if any are."""
 
     @property
     def traits(self) -> Method:
@@ -114,7 +117,7 @@ class SplittingPlan(Plan):
 
     def applied_to(self, problem: Problem) -> Problem:
         """Return the problem with the importance and the recurrence level that were chosen."""
-        problem = dataclasses.replace(problem, hazard=self.hazard or 0.0)
+        problem = dataclasses.replace(problem, hazard=self.hazard or 0.0, scouts=self.scouts)
         if self.importance is not None:
             problem = problem.steered_by(self.importance)
         if self.trunk is not None:

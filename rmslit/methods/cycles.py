@@ -66,6 +66,8 @@ class Crossings:
     """The steps outside ``A``."""
     inside: float
     """The rest. With holding times, these two and ``times`` are in model time."""
+    scouts: float = 0.0
+    """The chance that a step had a scout."""
 
 
 def cross(
@@ -80,7 +82,8 @@ def cross(
     states, outcome = engine.walk(chains, steps, True, log=kind, keep=keep, **scouting)
     (inside, outside), count = outcome.rungs["length"], int(outcome.rungs["exits"][0])
     times, hits = outcome.tally[:, TIME], outcome.tally[:, HITS]
-    return Crossings(steps * len(chains), count, states, times, hits, outside, inside)
+    share = scouting.get("scouts", 0.0)
+    return Crossings(steps * len(chains), count, states, times, hits, outside, inside, share)
 
 
 def starts(crossings: Crossings, exits: bool = False) -> Particles:
@@ -93,7 +96,8 @@ def starts(crossings: Crossings, exits: bool = False) -> Particles:
     scouted = tags["target"] > 0
     # Every scout was logged, but an ordinary crossing in the log stands for so many.
     each = max(crossings.count, 1) / max(int(np.sum(~scouted)), 1)
-    particles.tags["weight"] *= scouts.credit(tags["odds"]) / np.where(scouted, each, 1)
+    credit = scouts.credit(tags["odds"], crossings.scouts)
+    particles.tags["weight"] *= credit / np.where(scouted, each, 1)
     particles.log_weight = math.log(each / crossings.steps)
     return particles
 

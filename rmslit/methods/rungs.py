@@ -65,6 +65,12 @@ def busiest(counts: Floats) -> Floats:
     return nearby(nearby(counts).max(axis=1)).min(axis=1) if len(counts) else counts
 
 
+def scheme(levels: Floats, cost: float, variance: float) -> Scheme:
+    """Return the scheme for some levels, each of which halves the weight."""
+    chances, factors = np.full(len(levels), 1 / FACTOR), np.append(1, np.full(len(levels), FACTOR))
+    return Scheme("restart", cost, variance, levels, chances, factors, inherent=variance)
+
+
 def _design(engine: Engine, roots: Particles, found: Pilot, request: Request) -> Scheme:
     """Place levels from the pilot, and correct them by the costs of trial runs.
 

@@ -33,10 +33,8 @@ class Request(NamedTuple):
     rel_error: float = 0.05
     effort: float = 1.0
     """The size of the pilots, as a fraction of the usual."""
-    wary: bool = False
-    """Whether a pilot should stop at an `Obstacle`, since there is another way to plan."""
     hazard: float = 0.0
-    """That for scouts, if exploration finds that they would pay."""
+    """That for scouts, if a trial finds that they would pay."""
 
     @property
     def splitting(self) -> str:
