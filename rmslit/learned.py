@@ -13,7 +13,7 @@ from . import _checks
 from ._types import Floats
 
 UNITS = 32
-"""The hinges of a fit, and the planes of a forecast: a few SIMD registers of them."""
+"""The ReLU features of a fit, and the planes of a forecast: a few SIMD registers of them."""
 OTHER_LENGTH = "this importance was learned for a state of another length"
 OUT_OF_REACH = -1e6
 """The forecast, in units of its error, for a lead time that passes the horizon."""

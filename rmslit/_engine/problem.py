@@ -139,6 +139,12 @@ class Problem:
         return self.program.importance is not None
 
     @property
+    def score_is_state(self) -> bool:
+        """Whether the score tells all that there is to know about a path."""
+        whole = self.program.width == 1 and self.program.sources.score is None
+        return whole and self.horizon == math.inf
+
+    @property
     def top(self) -> float:
         """The importance of the rare set, as far as that is known."""
         if self.steered:

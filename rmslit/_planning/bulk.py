@@ -28,7 +28,7 @@ AXES = 3
 """The most directions that cells are cut along. More would need too many cells."""
 
 
-class Motion(NamedTuple):
+class Autoregression(NamedTuple):
     """The best linear forecast ``lag`` steps ahead: ``z @ gain + shift``, ± some ``noise``."""
 
     lag: int
@@ -37,10 +37,12 @@ class Motion(NamedTuple):
     noise: Floats
     """The covariance of its error."""
 
-    def doubled(self) -> Motion:
+    def doubled(self) -> Autoregression:
         """Return the forecast for twice the lag."""
         lag, gain, shift, noise = self
-        return Motion(2 * lag, gain @ gain, shift @ gain + shift, gain.T @ noise @ gain + noise)
+        return Autoregression(
+            2 * lag, gain @ gain, shift @ gain + shift, gain.T @ noise @ gain + noise
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,8 +55,8 @@ class Bulk:
     """``z = (x - centre) @ whiten``. Directions that never moved are left out."""
     watched: Floats
     """Zero for a coordinate that is ignored because it never settles, and otherwise one."""
-    fine: Motion
-    coarse: Motion
+    fine: Autoregression
+    coarse: Autoregression
     heralds: Particles
     """The ordinary states that the highest scores came soon after, in order of those scores."""
     peaks: Particles
@@ -140,7 +142,9 @@ def observe(engine: Engine, warm: WarmUp | None, allowance: float) -> Bulk:
     after = engine.sample(states[np.arange(len(states))], 1, 1)
     states.tags["age"] = 0
     fine = _regress(1, z, (after.x - centre) @ whiten)
-    return Bulk(states, centre, whiten, moving, fine, coarse, _heralds(states, after.score), _peaks(states))
+    return Bulk(
+        states, centre, whiten, moving, fine, coarse, _heralds(states, after.score), _peaks(states)
+    )
 
 
 def _from_the_start(engine: Engine, pairs: int, allowance: float) -> tuple[Particles, ...]:
@@ -161,7 +165,12 @@ def _from_the_start(engine: Engine, pairs: int, allowance: float) -> tuple[Parti
     states = Particles.join([batch for batch, _ in seen])
     states.tags["age"] *= engine.problem.horizon < math.inf
     before, heralds = states[chosen], _heralds(states, np.concatenate(scores))
-    return before, engine.hop(before, np.ones(pairs, np.int64)), heralds, _peaks(Particles.join(peaks))
+    return (
+        before,
+        engine.hop(before, np.ones(pairs, np.int64)),
+        heralds,
+        _peaks(Particles.join(peaks)),
+    )
 
 
 def _peaks(states: Particles) -> Particles:
@@ -174,6 +183,6 @@ def _heralds(states: Particles, later: Floats) -> Particles:
     return states[np.argsort(-later, kind="stable")[:count]]
 
 
-def _regress(lag: int, before: Floats, after: Floats) -> Motion:
+def _regress(lag: int, before: Floats, after: Floats) -> Autoregression:
     gain, shift, residuals = regress(before, after)
-    return Motion(lag, gain, shift, residuals.T @ residuals / len(residuals))
+    return Autoregression(lag, gain, shift, residuals.T @ residuals / len(residuals))

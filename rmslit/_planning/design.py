@@ -7,9 +7,8 @@ import math
 
 import numpy as np
 
-from .._engine import scouts
 from .._engine.engine import Engine
-from .._engine.meter import GaveUp, Meter
+from .._engine.meter import GaveUp
 from .._engine.particles import Particles
 from .._engine.problem import Problem
 from .._running.plan import SplittingPlan, Trunk
@@ -55,7 +54,8 @@ def plan(
     problem, rng, meter = engine.problem, engine.rng, engine.meter
     meter.announce("placing levels")
     if warm is None:
-        return sized(engine, request, *_scheme(engine, engine.start(), request, lingering * SHORTEST), None)
+        scheme, states = _scheme(engine, engine.start(), request, lingering * SHORTEST)
+        return sized(engine, request, scheme, states, None)
     warm = warm._replace(states=engine.measured(warm.states))
     plain = Scheme("monte_carlo", 1, 1), warm.states.x[np.argsort(warm.states.score)]
     if problem.recurrence == -math.inf:

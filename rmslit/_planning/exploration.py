@@ -17,8 +17,8 @@ from .._engine.engine import Engine
 from .._engine.particles import Particles
 from .._sample import systematic
 from .._types import Bools, Floats, Ints
-from .atlas import ENDED, SHARES, Atlas, Hops, solve
 from .grid import Grid
+from .markov import ENDED, SHARES, Hops, StateModel, solve
 
 CELLS = 1500
 """The most cells that hops start from. A grid that needs more is too fine."""
@@ -27,8 +27,9 @@ EACH, ROUND = 8, 3000
 NEGLIGIBLE = 1e-3
 """A cell with this part of the event's probability cannot lie on a route that matters."""
 DEEPEST = 1e-6
-ROUGH, MANY_HOPS = 0.25, 3e6
-"""The relative error at which the answer is known well enough; twice that after so many hops."""
+"""A steady state is explored as if it were at least this rare, since a trap may hold the time."""
+ROUGH = 0.25
+"""The relative error at which the answer is known well enough."""
 QUIET, ROUNDS, STUCK = 6, 250, 40
 """Rounds with no new route before it ends; the most rounds; rounds with no new cell at all."""
 MOST_HOPS, GROWTH = 100_000, 1.5
@@ -37,10 +38,8 @@ FRONTIER = 1 / 50
 """Exploration has settled when at most this part of the cells still wait for their first hop."""
 FADING = 1 / 16
 """What a round leaves of the mass of a cell that no hop has yet led to from the start."""
-UNCONNECTED = 1e-10
-"""A cell that a plain path has visited cannot really have less mass than this."""
-PRECIOUS = 1e7
-"""A way into such a cell is hunted for if its value is so many times the answer."""
+AMPLE, LEAST_AMPLE = 400, 3e5
+"""It takes at most so many times the ideal cost, as a run to 5% does, or else so many steps."""
 CROSSING = 8
 """A hop in a wide cell goes on until it leaves, or is so many times as long as that should take."""
 
@@ -48,58 +47,52 @@ CROSSING = 8
 class TooFine(Exception):
     """The grid has too many cells on the way to the rare set."""
 
-    def __init__(self, atlas: Atlas) -> None:
-        self.atlas = atlas
+    def __init__(self, msm: StateModel) -> None:
+        self.msm = msm
 
 
-def explore(engine: Engine, grid: Grid, allowance: float) -> Atlas:
+def explore(engine: Engine, grid: Grid, allowance: float) -> StateModel:
     """Return what about ``allowance`` steps, or fewer, show of the way to the rare set."""
-    start, ordinary = engine.steps, grid.bulk.states
-    ledger = _Ledger(engine, grid, ordinary)
-    atlas, size, quiet, stuck, hunting = ledger.atlas, float(ROUND), 0, 0, False
-    seen = len(atlas.mass)
-    for turn in range(ROUNDS):
-        before, known = atlas.probability, len(atlas.mass)
-        wanted = _allocation(atlas, ledger.matter(), hunting, size)
+    start, ledger = engine.steps, _Ledger(engine, grid, grid.bulk.states)
+    msm, size, quiet, stuck = ledger.msm, float(ROUND), 0, 0
+    for _ in range(ROUNDS):
+        before, known = msm.probability, len(msm.mass)
+        wanted = _allocation(msm, ledger.matter(), size)
         if np.count_nonzero(wanted) > CELLS * (2 if grid.slab < np.inf else 1):
-            raise TooFine(atlas)
+            raise TooFine(msm)
         try:
-            atlas = ledger.hop(wanted)
+            msm = ledger.hop(wanted)
         except SimulationError as error:  # Scouts go further than the model may be meant for.
             state = np.asarray(error.state)
             if not grid.scouted or state.ndim != 1:
                 raise
             ledger.shun(state)
             continue
-        # Plain paths came to these cells. Until hops do too, a way in is still to be found.
-        lost = atlas.mass[:seen] < UNCONNECTED
-        hunting = bool(np.any(lost & (atlas.value[:seen] > atlas.reward * PRECIOUS)))
-        waiting = lost.any() and turn < STUCK  # Their value may not be known yet.
-        frontier = np.count_nonzero(ledger.matter() & (atlas.steps == 0))
-        settled = before / 2 < atlas.probability < 2 * before and frontier < FRONTIER * len(atlas.mass)
-        quiet = quiet + 1 if settled else 0
-        stuck = stuck + 1 if len(atlas.mass) == known else 0
-        ample = min(allowance, max(400 * atlas.cost, 3e5))
-        if engine.steps - start > ample or (stuck > STUCK and not atlas.probability):
+        frontier = ledger.matter() & (msm.steps == 0)
+        # A way out that is still being followed makes a trap of the cells behind it.
+        closed = msm.mass[frontier].sum() < NEGLIGIBLE * msm.mass.sum()
+        stable = before / 2 < msm.probability < 2 * before
+        quiet = quiet + 1 if stable and closed and frontier.mean() < FRONTIER else 0
+        stuck = stuck + 1 if len(msm.mass) == known else 0
+        ample = min(allowance, max(AMPLE * msm.cost, LEAST_AMPLE)) if closed else allowance
+        if engine.steps - start > ample or (stuck > STUCK and not msm.probability):
             break
-        rough = ROUGH if ledger.hops.sums[0].sum() < MANY_HOPS else 2 * ROUGH
-        certain = atlas.rel_error < rough and not hunting
-        if quiet >= QUIET and certain and not waiting:
+        if quiet >= QUIET and msm.rel_error < ROUGH:
             break
-        if (quiet >= QUIET and not certain) or (stuck and not atlas.probability):
+        if quiet >= QUIET or (stuck and not msm.probability):
             size = min(GROWTH * size, MOST_HOPS, engine.capacity)
-    return atlas
+    return msm
 
 
-def _least_mass(atlas: Atlas) -> float:
+def _least_mass(msm: StateModel) -> float:
     """Return the mass with which a cell would hold all the answer, if it were of the best kind."""
-    return atlas.probability / max(atlas.value.max(), 1)
+    return msm.probability / max(msm.value.max(), 1)
 
 
-def _allocation(atlas: Atlas, matter: Bools, hunting: bool, total: float) -> Ints:
+def _allocation(msm: StateModel, matter: Bools, total: float) -> Ints:
     """Return the hops from each cell: some from all, and more from the common and the risky."""
-    shares = [matter / matter.sum(), atlas.mass / atlas.mass.sum() * (2 if hunting else 0.5)]
-    if (risk := atlas.mass * atlas.risk).any():
+    shares = [matter / matter.sum(), msm.mass / msm.mass.sum() / 2]
+    if (risk := msm.mass * msm.risk).any():
         shares.append(risk / risk.sum())
     share = np.sum(shares, axis=0)
     return (matter * np.maximum(total * share / share.sum(), EACH)).astype(np.int64)
@@ -112,11 +105,12 @@ class _Ledger:
         self.engine, self.grid = engine, grid
         self.numbers: dict[int, int] = {}
         self.shunned: list[int] = []
-        self.hops = Hops(*np.zeros((4, 0), np.int64), np.zeros((4 + len(SHARES), 0)))
+        empty = np.zeros(0, np.int64)
+        self.hops = Hops(empty, empty, empty, empty, np.zeros((4 + len(SHARES), 0)))
         cells = self._cells(ordinary)
         mass = np.bincount(cells) / len(cells)
         none = np.zeros(len(mass))
-        self.atlas = Atlas(mass, none, none, none, 0.0, 0.0, ordinary, cells, mass)
+        self.msm = StateModel(mass, none, none, none, 0.0, 0.0, ordinary, cells, mass)
         self.origin = mass
         if not engine.problem.steady:  # The start is a cell of its own, which no hop ends in.
             self.start = engine.measured(engine.start(EACH))
@@ -124,7 +118,9 @@ class _Ledger:
             self.origin, none = np.eye(1, home + 1, home)[0], np.zeros(home + 1)
             states = Particles.join([ordinary, self.start])
             cells = np.append(cells, np.full(EACH, home))
-            self.atlas = Atlas(np.append(mass, 0.2), none, none, none, 0.0, 0.0, states, cells, self.origin)
+            self.msm = StateModel(
+                np.append(mass, 0.2), none, none, none, 0.0, 0.0, states, cells, self.origin
+            )
 
     def _cells(self, particles: Particles) -> Ints:
         keys, inverse = np.unique(self.grid.keys(particles), return_inverse=True)
@@ -133,37 +129,34 @@ class _Ledger:
 
     def shun(self, state: Floats) -> None:
         """Start no more hops in the cell that is nearest to a state where the model has failed."""
-        atlas, spread = self.atlas, self.grid.bulk.spread[: len(state)]
-        gaps = abs(atlas.states.x[:, : len(state)] - state) / np.where(spread > 0, spread, 1)
-        rows = np.flatnonzero(self.matter()[atlas.cells])
-        self.shunned.append(atlas.cells[rows[gaps[rows].sum(axis=1).argmin()]])
+        msm, spread = self.msm, self.grid.bulk.spread[: len(state)]
+        gaps = abs(msm.states.x[:, : len(state)] - state) / np.where(spread > 0, spread, 1)
+        rows = np.flatnonzero(self.matter()[msm.cells])
+        self.shunned.append(msm.cells[rows[gaps[rows].sum(axis=1).argmin()]])
         if not self.matter().any():
             raise SimulationError("the model fails in every cell", state)
 
     def matter(self) -> Bools:
         """Tell which cells are worth hops."""
-        atlas = self.atlas
-        reached = np.bincount(atlas.cells, minlength=len(atlas.mass)) > 0
+        msm = self.msm
+        reached = np.bincount(msm.cells, minlength=len(msm.mass)) > 0
         reached[self.shunned] = False
-        useful = atlas.mass * atlas.value > NEGLIGIBLE * atlas.probability
-        matter = reached & ((atlas.mass >= NEGLIGIBLE * min(atlas.probability, DEEPEST if self.engine.problem.steady else 1)) | useful)
+        useful = msm.mass * msm.value > NEGLIGIBLE * msm.probability
+        depth = min(msm.probability, DEEPEST if self.engine.problem.steady else 1)
+        matter = reached & ((msm.mass >= NEGLIGIBLE * depth) | useful)
         if not self.grid.scouted:
             return matter
         # Scouts reach more cells than can be tried. Take the likeliest, if they may be worth much.
-        new = reached & (atlas.steps == 0)
-        least = NEGLIGIBLE * max(atlas.mass[new].max(initial=0), _least_mass(atlas))
-        return np.where(new, atlas.mass >= least, matter)
+        new = reached & (msm.steps == 0)
+        least = NEGLIGIBLE * max(msm.mass[new].max(initial=0), _least_mass(msm))
+        return np.where(new, msm.mass >= least, matter)
 
-    def hop(self, wanted: Ints) -> Atlas:
-        """Hop ``wanted[i]`` times from cell ``i``, and return the atlas that includes these."""
-        engine, old, rng = self.engine, self.atlas, self.engine.rng
+    def hop(self, wanted: Ints) -> StateModel:
+        """Hop ``wanted[i]`` times from cell ``i``, and return the model that includes these."""
+        engine, old, rng = self.engine, self.msm, self.engine.rng
         chosen = _draw(old.cells, np.ones(len(old.cells)), wanted, rng)
         starts, start = old.states[chosen], old.cells[chosen]
-        lengths = rng.choice(self.grid.hops, len(starts))
-        chance = lengths / self.grid.stride
-        lengths = np.where((rng.random(len(starts)) < chance) & (chance < 1 / 32), self.grid.stride, lengths).astype(np.int64)
-        lengths = rng.integers(lengths - lengths // 2, lengths + lengths // 2 + 1)  # No rhythm.
-        ends, share = self._across(starts, lengths), np.ones(len(starts))
+        ends, share = self._across(starts, self._lengths(len(starts))), np.ones(len(starts))
         if self.grid.scouted:
             ends, rows, share = self._with_scouts(starts, ends, old.mass[start] / wanted[start])
             starts, start = starts[rows], start[rows]
@@ -190,8 +183,17 @@ class _Ledger:
         kept = _draw(cells, weights, kept * (np.bincount(cells, minlength=n) > 0), rng)
         states = Particles.join([old.states, ends[alive]])[kept]
         states.tags["age"] *= engine.problem.horizon < np.inf  # Otherwise time does not matter.
-        self.atlas = dataclasses.replace(new, states=states, cells=cells[kept])
-        return self.atlas
+        self.msm = dataclasses.replace(new, states=states, cells=cells[kept])
+        return self.msm
+
+    def _lengths(self, count: int) -> Ints:
+        """Draw the lengths of some hops. If strides are far longer, they take half of the steps."""
+        grid, rng = self.grid, self.engine.rng
+        lengths = rng.choice(grid.hops, count)
+        chance = lengths / grid.stride
+        strides = (rng.random(count) < chance) & (chance < 1 / 32)
+        lengths = np.where(strides, grid.stride, lengths).astype(np.int64)
+        return rng.integers(lengths - lengths // 2, lengths + lengths // 2 + 1)  # No rhythm.
 
     def _across(self, starts: Particles, lengths: Ints) -> Particles:
         """Return where some hops end. They go on while they are in a wide cell that they began in.
@@ -228,7 +230,7 @@ class _Ledger:
         rows = np.concatenate([np.arange(len(starts)), drawing, stepping])
         served, ends = _steps(starts, ends)[rows], Particles.join([ends, drawn, stepped])
         share = scouts.credit(ends.tags["odds"], 1 / served)
-        counts = share * masses[rows] > NEGLIGIBLE**2 * _least_mass(self.atlas)
+        counts = share * masses[rows] > NEGLIGIBLE**2 * _least_mass(self.msm)
         counts[: len(starts)] = True
         return ends[counts], rows[counts], share[counts]
 

@@ -14,7 +14,7 @@ import numpy as np
 from .._engine.problem import Problem
 from .._types import Floats
 from ..learned import UNITS, Forecast
-from .bulk import AXES, Bulk, Motion
+from .bulk import AXES, Autoregression, Bulk
 
 FORGOTTEN = 0.05
 """A forecast whose spread is this small beside its error says nothing more."""
@@ -102,7 +102,7 @@ def _counts(most: int) -> list[int]:
     return counts
 
 
-def _ahead(rows: Floats, motion: Motion, counts: list[int]) -> Floats:
+def _ahead(rows: Floats, motion: Autoregression, counts: list[int]) -> Floats:
     """Return the forecasts from so many lags earlier.
 
     A row has the lead time, the forecast at ``z = 0``, its variance, the part of that which the

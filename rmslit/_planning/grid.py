@@ -33,7 +33,7 @@ class Grid:
     trend: Floats
     """The ordinary change of ``z`` per step, which is taken out if there is a horizon."""
     directions: Floats
-    """Unit columns in ``z``, at right angles unless they form a `star`."""
+    """Unit columns in ``z``, at right angles."""
     widths: Floats
     slab: float
     """The steps in a cell if there is a horizon, or the time if there is a deadline."""
@@ -41,26 +41,14 @@ class Grid:
     """A linear forecast of the score from ``z`` and 1, then the size of its error."""
     hops: Ints
     """The lengths of hop in which a state moves about one cell, along one direction or another."""
-    star: bool
-    """Whether the directions are those of routes, and a state is placed on the one it is furthest
-    along. The cells then grow in number with the routes, and not with a power of them.
-    """
-    blur: float
-    """How many times wider than usual the cells are in what the directions leave out."""
     scouted: bool
     """Whether scouts explore too. They go very far, so distant cells grow in proportion."""
     counted: bool
     """Whether the state is made of counts, and cells are cut along each. After a leap, a count may
     matter that is ordinarily zero, or is forgotten at once.
     """
-
-    stride: float = math.inf
-
-    @property
-    def coarse(self) -> bool:
-        """Whether the cells leave out directions, or lump times together along several."""
-        lumps_times = self.slab < math.inf and self.directions.shape[1] > 1
-        return lumps_times or (self.bulk.wide and not self.counted)
+    stride: float
+    """The steps in a slab. A few hops are so long, or a long wait would take many rounds."""
 
     def centred(self, particles: Particles) -> Floats:
         """Return the coordinates ``z``, less their trend."""
@@ -71,21 +59,17 @@ class Grid:
         """Return where particles are, in units of cells."""
         bulk, z = self.bulk, self.centred(particles)
         along = z @ self.directions
-        widths, columns = self.widths, [bulk.times(particles) / self.slab]
+        columns = [bulk.times(particles) / self.slab]
         if self.counted:
             return np.column_stack([_widening(self._counts(particles)) + 0.5, *columns])
-        if self.star:
-            route = along.argmax(axis=1)
-            along, widths = along.max(axis=1, keepdims=True), widths[route, None]
-            columns.append(route.astype(float))
-        places = _widening(along / widths) if self.scouted else along / widths
+        places = _widening(along / self.widths) if self.scouted else along / self.widths
         columns = [*(places + 0.5).T, *columns]
         if others := z.shape[1] - along.shape[1]:
             radius = np.sqrt(np.maximum(np.sum(z**2, axis=1) - np.sum(along**2, axis=1), 0))
-            columns.append(self._tail((radius - math.sqrt(others)) / SHELL))
+            columns.append(_tail((radius - math.sqrt(others)) / SHELL))
         if self.score is not None:  # A score that is higher than expected shows another route.
             surprise = particles.score - z @ self.score[:-2] - self.score[-2]
-            columns.append(self._tail(surprise / self.score[-1]))
+            columns.append(_tail(surprise / self.score[-1]))
         if bulk.still:  # Something may move that ordinarily never does.
             # Its scale is unknown, so cells grow in proportion. Two projections tell most apart.
             mixed = self.strays(particles) @ np.cos(np.outer(range(particles.x.shape[1]), [1, 2]))
@@ -110,14 +94,15 @@ class Grid:
         rounding = 1e-3 * bulk.spread + 1e-9 * abs(bulk.centre)
         return outside * np.any(abs(outside) > rounding, axis=1, keepdims=True)
 
-    def _tail(self, x: Floats) -> Floats:
-        """Put all ordinary values in one cell, and let cells widen far out."""
-        return 4 * np.arcsinh(np.maximum(x - 0.5, 0) / 4) / self.blur
-
     def keys(self, particles: Particles) -> Ints:
         """Return a number that names the cell of each particle."""
         cells = np.floor(self.coordinates(particles)).clip(-1e9, 1e9).astype(np.int64)
         return cells @ 1_000_003 ** np.arange(cells.shape[1])  # Overflow only scrambles it.
+
+
+def _tail(x: Floats) -> Floats:
+    """Put all ordinary values in one cell, and let cells widen far out."""
+    return 4 * np.arcsinh(np.maximum(x - 0.5, 0) / 4)
 
 
 def _widening(x: Floats) -> Floats:
@@ -125,21 +110,16 @@ def _widening(x: Floats) -> Floats:
 
 
 def grid(engine: Engine, bulk: Bulk, leads: Floats, coarseness: float) -> Grid:
-    """Return cells along all directions if there are few, and else along those of ``leads``.
-
-    If those are too many to cross with each other, they form a star.
-    """
+    """Return cells along all directions if there are few, and else along those of ``leads``."""
     horizon, states = engine.problem.horizon, bulk.states
     z = bulk.z(states.x)
     times = bulk.times(states)
     trend = regress(times[:, None], z)[0][0] * (horizon < math.inf or bulk.clocked)
     z = z - np.outer(times - times.mean(), trend)
-    star = bulk.wide and leads.shape[1] >= AXES
-    directions = leads if star else _directions(bulk, z, leads)
+    directions = _directions(bulk, z, leads)
     persistence, spreads = bulk.persistence(directions), (z @ directions).std(axis=0)
     kept = bulk.lasts(directions) & (spreads > 1e-3)  # What is forgotten at once needs no cells.
-    directions, star = directions[:, kept], star and bool(kept.any())
-    count = 1 if star else int(kept.sum())
+    directions, count = directions[:, kept], int(kept.sum())
     width = coarseness * WIDTHS[min(count + bulk.wide, AXES)]
     widths = width * spreads[kept] / np.minimum(2 * persistence[kept], 1)
     # If the forecast had nothing to say, the cells must show all of the score that they can.
@@ -147,19 +127,18 @@ def grid(engine: Engine, bulk: Bulk, leads: Floats, coarseness: float) -> Grid:
     slope, intercept, residuals = regress(z @ known, states.score)
     error = max(residuals.std(), 0.5 * states.score.std())
     score = np.append(known @ slope, [intercept, error]) if error else None
-    slab = math.ceil(horizon / SLABS) if horizon < math.inf else math.inf
+    slab = stride = math.ceil(horizon / SLABS) if horizon < math.inf else math.inf
     hops = _hops(bulk, directions, np.minimum(widths, REACH * spreads[kept]), slab)
-    stride = slab
     if bulk.clocked:
         slab = engine.problem.deadline / SLABS
         stride = slab / states.tags["wait"].mean()
-    blur, scouted = coarseness if star else 1, engine.problem.scouted
+    scouted = engine.problem.scouted
     small_counts = np.all(states.x * bulk.watched % 1 == 0, axis=0) & (
         2 * bulk.spread * bulk.watched < EVEN
     )
     counted = bool(scouted and coarseness == 1 and small_counts.all())
     hops = hops[:1] if counted else hops  # A longer hop would pass over cells, and their leaps.
-    return Grid(bulk, trend, directions, widths, slab, score, hops, star, blur, scouted, counted, stride)
+    return Grid(bulk, trend, directions, widths, slab, score, hops, scouted, counted, stride)
 
 
 def _directions(bulk: Bulk, z: Floats, leads: Floats) -> Floats:

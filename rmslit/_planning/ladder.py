@@ -1,7 +1,11 @@
-"""RESTART's levels from an atlas: a particle's weight halves wherever its stake doubles.
+"""RESTART's levels from a Markov state model: a particle's weight halves where its stake doubles.
 
-A pilot places levels by the chance of reaching them. That goes wrong where paths linger, as in a
-second well, and where they leap, as at the start of a rare regime. The stake allows for both.
+States of mass ``m`` and risk ``s`` whose particles weigh ``w`` cost ``m / w`` steps, and add a
+variance of ``m s**2 w``. The product of the two totals is least when ``w`` is inversely as the root
+mean square of ``s``, among the states that share a weight: those of equal importance.
+
+A pilot places levels by the chance of reaching them instead. That goes wrong where paths linger, as
+in a second well, and where they leap, as at the start of a rare regime.
 """
 
 from __future__ import annotations
@@ -13,69 +17,77 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from .._engine.engine import Engine
-from .._running.plan import SplittingPlan
+from .._running.plan import SplittingPlan, Trunk
 from .._types import Floats
 from ..methods import cycles, rungs
 from ..methods.rungs import FACTOR
 from . import design
-from .atlas import Atlas, totals
+from .markov import StateModel, totals
 from .warm_up import CHAINS, WarmUp
 
 ORDINARY = 0.75
 """This part of the ordinary states is on rung 0, with no splitting."""
 LEAP = 4
 """A rise of more rungs than this between neighbouring heights is one unlikely step."""
+LONGEST_ROOT = 1e4
+"""If the copies of one path would take more steps, it is split less, so that replicas are many."""
 SHORTFALL = 4
 """Splitting with a good importance falls short of the ideal by about this factor."""
 
 
-def plan(engine: Engine, atlas: Atlas, warm: WarmUp | None) -> SplittingPlan:
+def plan(engine: Engine, msm: StateModel, warm: WarmUp | None) -> SplittingPlan:
     """Return the plan for RESTART on the importance that ``engine`` has."""
     ordinary = engine.measured(warm.states if warm else engine.start(CHAINS))
     base = float(np.quantile(ordinary.importance, ORDINARY))
-    known = (atlas.steps[atlas.cells] > 0) & (atlas.weights > 0)
-    heights = engine.measured(atlas.states[known]).importance
-    mass, stake = atlas.weights[known], atlas.stake[atlas.cells[known]]
+    known = (msm.steps[msm.cells] > 0) & (msm.weights > 0)
+    heights = engine.measured(msm.states[known]).importance
+    mass, stake = msm.weights[known], msm.stake[msm.cells[known]]
     levels = _levels(heights, mass, stake, base)
+    # The steps of all the copies, for each path from x0 or for each step of the trunk.
     work = lambda levels: float(mass @ float(FACTOR) ** levels.searchsorted(heights, "right"))
-    while not warm and work(levels) > max(SHORTFALL * mass.sum(), 1e4):
-        levels = levels[1:]  # One path would be more than a replica needs, so it is split less.
-    cost = work(levels)  # It is that of a path from x0, or of a step of the trunk.
-    roots, trunk = 1, None
+    while not warm and work(levels) > max(SHORTFALL * mass.sum(), LONGEST_ROOT):
+        levels = levels[1:]
+    cost, roots, trunk = work(levels), 1, None
     if warm:
         recurrence = max((base + levels[0]) / 2, base) if len(levels) else base
         if (home := mass[heights <= base].sum() / ORDINARY) < 1 / 2:
             # The trunk never sees the larger well, so splitting has to weigh it.
             cost, recurrence = cost / home, base
-        problem = dataclasses.replace(engine.problem, recurrence=recurrence)
-        engine = Engine(problem, engine.rng, engine.meter)
-        chains = engine.measured(warm.states.resample(CHAINS, engine.rng))
-        seen = cycles.cross(engine, chains, math.ceil(LEAP * warm.memory), keep=0)
-        frequency = (seen.count + 1) / seen.steps
-        trunk = warm.trunk(recurrence, frequency, 1 / frequency + warm.memory)
-        trunk = dataclasses.replace(trunk, whole=True)
-        trunk = dataclasses.replace(trunk, length=trunk.shortest)
-        cost, roots = cost * trunk.length, math.ceil(frequency * trunk.length)
-    variance = SHORTFALL * atlas.cost / cost
+        trunk = _trunk(engine, warm, recurrence)
+        cost, roots = cost * trunk.length, math.ceil(trunk.frequency * trunk.length)
+    variance = SHORTFALL * msm.cost / cost
     scheme = rungs.scheme(levels, cost / roots, variance * roots)
     room = min(engine.capacity, design.MOST_ROOTS)
     sizes = "restart", cost, roots, 1, scheme, variance, None, room
-    return SplittingPlan(*sizes, design.probes(atlas.states.x), trunk, hazard=0.0)
+    return SplittingPlan(*sizes, design.probes(msm.states.x), trunk, hazard=0.0)
+
+
+def _trunk(engine: Engine, warm: WarmUp, recurrence: float) -> Trunk:
+    """Return the shortest trunk, every one of whose exits becomes a root."""
+    problem = dataclasses.replace(engine.problem, recurrence=recurrence)
+    engine = Engine(problem, engine.rng, engine.meter)
+    chains = engine.measured(warm.states.resample(CHAINS, engine.rng))
+    seen = cycles.cross(engine, chains, math.ceil(4 * warm.memory), keep=0)
+    frequency = (seen.count + 1) / seen.steps
+    trunk = warm.trunk(recurrence, frequency, 1 / frequency + warm.memory)
+    trunk = dataclasses.replace(trunk, whole=True)
+    return dataclasses.replace(trunk, length=trunk.shortest)
 
 
 def _levels(heights: Floats, mass: Floats, stake: Floats, base: float) -> Floats:
-    """Return the heights at which the mean stake of some states doubles, from that at ``base``.
+    """Return the heights at which the root mean square stake doubles, from that at ``base``.
 
     Rungs may not fall as the height rises, so the mean comes from an isotonic regression. That
     pools the states into blocks, between whose middles the levels are spread.
     """
     heights, which = np.unique(np.append(np.maximum(heights, base), base), return_inverse=True)
     weights = totals(which, np.append(mass, mass.min()))
-    fitted = isotonic_regression(totals(which, np.append(mass * stake, 0)) / weights, weights=weights)
+    squares = totals(which, np.append(mass * (stake / stake.max()) ** 2, 0))
+    fitted = isotonic_regression(squares / weights, weights=weights)
     firsts, ends = fitted.blocks[:-1], fitted.blocks[1:]
     middles = np.add.reduceat(weights * heights, firsts) / fitted.weights
     middles = np.clip(middles, heights[firsts], heights[ends - 1])  # Despite rounding.
-    stakes = np.maximum(fitted.x[firsts], fitted.x[fitted.x > 0].min(initial=np.inf))
+    stakes = np.sqrt(np.maximum(fitted.x[firsts], fitted.x[fitted.x > 0].min(initial=np.inf)))
     rises = np.log(stakes / stakes[0]) / math.log(FACTOR)
     # The levels of a leap all go above the lower block, lest a state that is high in it be split
     # as if it had taken part of the step.

@@ -62,14 +62,15 @@ def _plan(
 ) -> SplittingPlan:
     """Plan by a pilot alone if the importance is known, and there is no leap or obstacle."""
     program, engine = problem.program, Engine(problem, rng, meter)
-    leaps, hazard, found = False, 0.0, None
+    leaps, hazard = False, 0.0
     if request.restarts and program.can_scout:
-        leaps, hazard = scouting.trial(engine, warm.states if warm else scouting.ordinary_states(engine))
+        ordinary = warm.states if warm else scouting.ordinary_states(engine)
+        leaps, hazard = scouting.trial(engine, ordinary)
     numeric = not program.objects and program.width <= MOST_COORDINATES
     free = request.levels is None and problem.recurrence == -math.inf and not request.particles
     explores = numeric and free and request.restarts
     if not (numeric and request.search) and not (explores and (leaps or program.starts)):
-        watched = Engine(dataclasses.replace(problem, hazard=hazard * leaps), rng, meter)
+        watched = scouting.watching(engine, hazard * leaps)
         try:
             found = design.plan(watched, request, warm, design.LINGERING if explores else math.inf)
         except GaveUp as reason:
@@ -82,7 +83,7 @@ def _plan(
                 return design.with_scouts(found, engine, hazard * leaps, problem.scouts)
     from . import search  # It loads parts of SciPy that an easy problem should not wait for.
 
-    engine = Engine(dataclasses.replace(problem, hazard=hazard * leaps), rng, meter)
+    engine = scouting.watching(engine, hazard * leaps)
     try:
         return search.plan(engine, request._replace(hazard=hazard), warm)
     except np.linalg.LinAlgError:  # The states are too wild for linear algebra.

@@ -1,35 +1,33 @@
 """Try some plans, and keep the cheapest of those that find all the probability.
 
-The *cost* of a plan is its steps times its squared relative error. A short trial measures it, but
-flatters a poor plan: the rare, heavy particles that hold most of its variance have not come yet.
-They hold part of the mean too, so such a plan gives itself away by finding less than another one.
+The *cost* of a plan is its steps times its squared relative error: its work-normalised variance.
+A short trial measures it, but flatters a poor plan, since the rare, heavy particles that hold most
+of the variance have not come yet. They hold part of the mean too, so such a plan gives itself away
+by finding less than another one does.
 
-Each plan in turn gets an allowance of steps, which grows until a trial is precise enough. From then
-on a rival gets only the steps that it would need to beat that leader.
+Each plan in turn gets an allowance of steps, which grows until some trial has a relative error of
+``sqrt(rel_error)``. That takes the part ``rel_error`` of the steps that its whole run would take.
+From then on a rival gets only the steps that it would need to beat this leader.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import math
-import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from .._engine.engine import Engine
 from .._engine.meter import GaveUp, Meter, OutOfSteps
 from .._running.plan import SplittingPlan
 from .._running.replica import Counts, replica
+from .._running.waves import FIRST
 from .._sample import Mean, Replica, Sample
 from . import design
 
-FEWEST = 16
-"""The replicas that a cost is measured from, at least."""
 MARGIN = 1.5
 """A rival must be so many times cheaper than the leader, since costs are known only roughly."""
 GROWTH, SHARE = 4, 1 / 3
 """The factor by which the allowance grows, and the part of the budget that a race may take."""
-PREPARATION = 0.1
-"""Making a rival's plan may take this part of the steps that the leader would need."""
 BRIEF = 6e-5
 """A run that takes this part of the default budget is over before a rival could be compiled."""
 
@@ -40,89 +38,89 @@ class Trial:
 
     prepare: Callable[[Meter], SplittingPlan]
     handicap: float = 1.0
-    name: str = ""
     plan: SplittingPlan | None = None
-    failure: GaveUp | None = None
+    failed: bool = False
     replicas: list[Replica[Counts]] = dataclasses.field(default_factory=list)
     steps: int = 0
     mean = Mean(-math.inf, math.inf, 0.0)
 
     @property
-    def cost(self) -> float:
-        """The steps times the squared relative error. A few replicas tell nothing of that."""
-        return self.steps * max(self.mean.rel_error**2, self._unseen)
+    def size(self) -> float:
+        """The total size of its replicas."""
+        return sum(done.size for done in self.replicas)
 
     @property
-    def _unseen(self) -> float:
-        return 0.0 if len(self.replicas) >= FEWEST else 1 / (len(self.replicas) or math.nan)
+    def cost(self) -> float:
+        """The steps times the squared relative error. A few replicas may agree by chance."""
+        if self.mean.rel_error == math.inf:
+            return math.inf
+        count = len(self.replicas)
+        return self.steps * max(self.mean.rel_error**2, (2 * count < FIRST) / count)
 
     def falls_short(self, floor: float) -> bool:
         """Tell whether it has clearly found less than the probability whose log is ``floor``."""
         return self.mean.log_value + 2 * min(self.mean.rel_error, 1) < floor
 
-    def is_done(self, error: float, floor: float) -> bool:
+    def is_done(self, error: float, floor: float = -math.inf) -> bool:
         """Tell whether it has reached a relative error, and found enough."""
-        precise = len(self.replicas) >= FEWEST and self.mean.rel_error <= error
+        precise = 2 * len(self.replicas) >= FIRST and self.mean.rel_error <= error
         return precise and not self.falls_short(floor)
 
-    def extend(self, engine: Engine, preparing: float, steps: float, *goal: float) -> None:
-        """Run replicas until it `is_done` or has taken ``steps``. First make the plan."""
-        meter = engine.meter.part(max(steps - self.steps, 0))
-        made = engine.meter.steps
+    def extend(self, engine: Engine, steps: float, error: float, floor: float) -> None:
+        """Make the plan if need be, and run replicas until it `is_done` or has taken ``steps``."""
+        meter = engine.meter.part(steps - self.steps)
         try:
             if self.plan is None:
-                plan = self.prepare(engine.meter.part(preparing))
-                self.plan = design.scaled(plan, engine, min(plan.variance, steps / plan.cost / (2 * FEWEST)))
+                plan = self.prepare(engine.meter.part(MARGIN * steps))
+                self.plan = design.scaled(
+                    plan, engine, min(plan.variance, steps / plan.cost / FIRST)
+                )
             problem = self.plan.applied_to(engine.problem)
-            while not self.is_done(*goal):
-                size = 1 + sum(done.size for done in self.replicas) // (2 * FEWEST)
-                size = max(int(min(size, self.plan.largest)), 1)
-                self.replicas.append(replica(problem, self.plan, engine.rng, size, meter))
+            while not self.is_done(error, floor):
+                size = max(min(int(self.size) // FIRST + 1, self.plan.largest), 1)
+                for _ in range(len(self.replicas) // FIRST + 1):
+                    self.replicas.append(replica(problem, self.plan, engine.rng, size, meter))
                 self.mean = Sample(self.replicas).probability(-1)
-        except OutOfSteps:
-            pass
         except GaveUp as reason:
-            self.failure = reason
+            self.failed = not isinstance(reason, OutOfSteps)
         self.steps += meter.steps
-        if os.environ.get("DBG"):
-            print(f"      {self.name:22} h={self.handicap:.0f} made {engine.meter.steps-made-meter.steps:.0e} n={len(self.replicas)} steps {self.steps:.1e} v={math.exp(self.mean.log_value):.2e} ±{self.mean.rel_error:.2f} cost {self.cost:.0f}", self.failure or "", flush=True)
 
 
 def run(engine: Engine, trials: list[Trial], allowance: float, rel_error: float) -> Trial:
     """Return the winner. The simplest candidates should come first."""
     error, end = math.sqrt(rel_error), engine.steps + SHARE * engine.meter.remaining
     brief = min(BRIEF * engine.problem.default_steps, engine.meter.remaining)
+    least = min(allowance, end - engine.steps) / GROWTH**2
     while True:
         for trial in trials:
-            leader, floor = _leader(trials), _floor(trials)
-            preparing = steps = allowance
+            (leader, floor), steps = _standings(trials), allowance
             if leader.is_done(error, floor):
                 cost = leader.cost * leader.handicap
                 if cost / rel_error**2 < brief:
                     return leader
-                preparing, steps = PREPARATION * cost / rel_error**2, cost / error**2 / MARGIN
-            left = (end - engine.steps) / 2
-            preparing, steps = (min(each / trial.handicap, left) for each in (preparing, steps))
-            if trial.failure is None and steps > trial.steps and steps * GROWTH**2 > min(allowance, left):
-                trial.extend(engine, preparing, steps, error, floor)
-        leader = _leader(trials)
-        hopeless = leader.mean.log_value == -math.inf and allowance > engine.patience
-        if leader.is_done(error, _floor(trials)) or hopeless or allowance > end - engine.steps:
+                steps = cost / error**2 / MARGIN
+            steps = min(steps / trial.handicap, (end - engine.steps) / 2)
+            if not trial.failed and steps > max(trial.steps, least):
+                trial.extend(engine, steps, error, floor)
+        leader, floor = _standings(trials)
+        hopeless = leader.cost == math.inf and allowance > engine.patience
+        if leader.is_done(error, floor) or hopeless or allowance > end - engine.steps:
             return leader
         allowance *= GROWTH
 
 
-def _floor(trials: Iterable[Trial]) -> float:
-    """Return the logarithm of the most that some trial shows the probability to be at least."""
-    return max(trial.mean.log_value - 2 * trial.mean.rel_error for trial in trials)
+def _standings(trials: list[Trial]) -> tuple[Trial, float]:
+    """Return the leader, and the log of the most that a trial shows the probability to exceed.
 
-
-def _leader(trials: list[Trial]) -> Trial:
-    """Return the cheapest of the trials that do not fall short. Later ones need a `MARGIN`."""
-    floor = _floor(trials)
-    fair = [t for t in trials if t.mean.rel_error < math.inf and not t.falls_short(floor)]
-    leader = min(trials, key=lambda trial: (trial.mean.log_value == -math.inf, not trial.plan, trial.handicap))
-    for trial in fair:
-        if leader not in fair or MARGIN * trial.cost * trial.handicap < leader.cost * leader.handicap:
-            leader = trial
-    return leader
+    The leader is the cheapest of those that do not fall short of that. Later ones need a `MARGIN`.
+    """
+    floor = max(trial.mean.log_value - 2 * trial.mean.rel_error for trial in trials)
+    fair = [trial for trial in trials if trial.cost < math.inf and not trial.falls_short(floor)]
+    if not fair:
+        merit = lambda trial: (trial.mean.log_value > -math.inf, bool(trial.plan), -trial.handicap)
+        return max(trials, key=merit), floor
+    leader = fair[0]
+    for rival in fair[1:]:
+        if MARGIN * rival.cost * rival.handicap < leader.cost * leader.handicap:
+            leader = rival
+    return leader, floor

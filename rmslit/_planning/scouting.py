@@ -38,16 +38,14 @@ def trial(engine: Engine, states: Particles) -> tuple[bool, float]:
     out. It is returned even if no leap was found, since exploration may find one later. A batch
     step is the exception: scouts make it take one row at a time, so only a leap found here counts.
     """
-    rng, meter = engine.rng, engine.meter
-    watching = lambda hazard: Engine(dataclasses.replace(engine.problem, hazard=hazard), rng, meter)
-    problem = engine.problem
+    problem, rng, meter = engine.problem, engine.rng, engine.meter
     if isinstance(problem.model, SDE):  # Its step is normal.
         return False, hazard_for(problem.program.matrix or problem.program.size)
     allowance = min(SHARE * meter.remaining, engine.capacity)
     count = int(np.clip(allowance / (2 * TRIES), 0, min(STATES, len(states))))
     if count == 0:
         return False, 0.0
-    states, plain = states[rng.permutation(len(states))[:count]], watching(0.5)
+    states, plain = states[rng.permutation(len(states))[:count]], watching(engine, 0.5)
     try:
         ordinary = _readings(plain, _stepped(plain, states, TRIES, False), count)
         draws = plain.draws / (count * TRIES)
@@ -55,7 +53,7 @@ def trial(engine: Engine, states: Particles) -> tuple[bool, float]:
             return False, 0.0
         hazard = hazard_for(draws)
         tries = int(min(TRIES * max(draws, 1), allowance / count - TRIES))
-        scouts = _stepped(watching(hazard), states, tries, True)
+        scouts = _stepped(watching(engine, hazard), states, tries, True)
     except (GaveUp, SimulationError):  # The model cannot go on from there.
         return False, 0.0
     centre = np.median(ordinary, axis=1, keepdims=True)
@@ -71,6 +69,11 @@ def trial(engine: Engine, states: Particles) -> tuple[bool, float]:
     chances = np.mean(leapt / odds, axis=1)
     leaps = bool(np.any((chances > 0) & (chances < RARE)))
     return leaps, hazard if leaps or not problem.program.batch else 0.0
+
+
+def watching(engine: Engine, hazard: float) -> Engine:
+    """Return the engine whose scouts have this hazard."""
+    return Engine(dataclasses.replace(engine.problem, hazard=hazard), engine.rng, engine.meter)
 
 
 def ordinary_states(engine: Engine) -> Particles:

@@ -46,8 +46,8 @@ def report(
         details["runs"] = int(sample.column(lambda c: c.runs).sum())
         details["extinctions"] = int(sample.column(lambda c: c.extinctions).sum())
         _add_levels(shared, plan, sample, request.levels is not None)
-        ratio = _add_variances(shared, problem, plan, sample)
-        warnings += doubts.route_missed(_per_step(problem, sample), plan.rough, plan.mismatch)
+        ratio = _add_variances(shared, problem, plan, sample, request.learnable)
+    warnings += doubts.route_missed(_per_step(problem, sample), plan.rough, plan.mismatch)
     if plan.traits.merges:
         details["scouts"] = problem.scouted
     if not problem.recycles:  # A rate of arrivals may be as large as it likes.
@@ -61,7 +61,7 @@ def report(
     if problem.program.timing.holding:
         details["holding"] = True
     if ratio > doubts.SUSPECT and not problem.program.objects:
-        warnings += _validate(Engine(problem, rng, meter), plan.trunk)
+        warnings += _validate(Engine(problem, rng, meter), plan.trunk, request.learnable)
     return [Report(details | _factors(sample, j), warnings) for j in range(len(problem.thresholds))]
 
 
@@ -86,11 +86,11 @@ def _add_levels(report: Report, plan: SplittingPlan, sample: Sample[Counts], giv
     if scheme.factors is not None:
         report.details["factors"] = scheme.factors[1:]
     if given or not plan.traits.merges:  # RESTART's own levels may be uneven on purpose.
-        report.warnings.extend(doubts.uneven_levels(plan, chances, populations))
+        report.warnings.extend(doubts.uneven_levels(plan, chances, populations, given))
 
 
 def _add_variances(
-    report: Report, problem: Problem, plan: SplittingPlan, sample: Sample[Counts]
+    report: Report, problem: Problem, plan: SplittingPlan, sample: Sample[Counts], learnable: bool
 ) -> float:
     """Compare the variance with that of a good importance, and return the ratio."""
     mean, size = sample.probability(-1), int(sample.sizes.sum())
@@ -108,7 +108,7 @@ def _add_variances(
     ratio = mean.rel_error**2 * size / max(min(plan.variance, ceiling), LEAST_IDEAL)
     report.details.update(effective_origins=origins, variance_ratio=ratio)
     on_a_line = problem.program.width == 1 and not problem.program.objects
-    report.warnings.extend(doubts.poor_importance(ratio, origins, roots, on_a_line))
+    report.warnings.extend(doubts.poor_importance(ratio, origins, roots, on_a_line, learnable))
     if plan.traits.adaptive:
         kill, population = plan.scheme.kill, plan.population
         survival = 1 - kill / population if kill and population else 0.5
@@ -159,7 +159,7 @@ def _named(name: str, mean: Mean) -> dict[str, object]:
     return {name: value, f"log_{name}": mean.log_value, f"{name}_rel_error": mean.rel_error}
 
 
-def _validate(engine: Engine, trunk: Trunk) -> list[str]:
+def _validate(engine: Engine, trunk: Trunk, learnable: bool) -> list[str]:
     """Look for the cause of a large variance in the origins of cycles, if steps are left."""
     count = replica.REGISTER
     length = math.ceil(min(VALIDATED, engine.capacity) / count / trunk.frequency)
@@ -169,7 +169,7 @@ def _validate(engine: Engine, trunk: Trunk) -> list[str]:
     except GaveUp:
         return []
     enough = len(found) > VALIDATED / 100
-    return doubts.origins_matter(cycles.quantile_validation(found)) if enough else []
+    return doubts.origins_matter(cycles.quantile_validation(found), learnable) if enough else []
 
 
 def _add_paths(

@@ -17,7 +17,6 @@ from .._types import Floats
 from ..methods.cycles import Validation
 from ..methods.rungs import busiest
 
-BETTER_IMPORTANCE = 'Try another importance function: your own, or "learn"'
 SUSPECT, POOR = 4, 10
 """Ratios of measured to ideal variance at which to look for a cause, and to warn."""
 HEAVY = 0.9
@@ -66,37 +65,51 @@ def heavy_replicas(sample: Sample[object], log_values: Floats) -> list[str]:
     ]
 
 
-def uneven_levels(plan: SplittingPlan, chances: Floats, sizes: Floats) -> list[str]:
-    """Check that no level is a bottleneck, and that the population neither dies nor explodes."""
+def uneven_levels(plan: SplittingPlan, chances: Floats, sizes: Floats, given: bool) -> list[str]:
+    """Check that no level is a bottleneck, and that the population neither dies nor explodes.
+
+    Only levels that the user has ``given`` are named, or are for the user to change.
+    """
     levels, k = plan.scheme.levels, int(np.argmin(chances))
     if chances[k] < BOTTLENECK and not plan.traits.merges:
-        return [
-            f"The level probabilities are uneven: only {chances[k]:.2g} of the particles reach "
-            f"level {levels[k]:.4g} from the one before, where 0.2 is best. Put more levels below "
-            "it; if the importance jumps there, give it values in between."
-        ]
-    sizes = busiest(sizes[sizes > 0]) if plan.traits.merges and sizes.any() else sizes
-    if plan.scheme.factors is not None and sizes.max() > UNEVEN * sizes.min():
-        return [
-            "The level probabilities are uneven: some levels get over a hundred times as many "
-            'particles as others. Leave out levels, or try method="fixed_effort".'
-        ]
-    return []
+        sign = f"only {chances[k]:.2g} of the particles reach "
+        sign += f"level {levels[k]:.4g}" if given else "one level"
+        sign += " from the one before, where 0.2 is best"
+        advice = (
+            "Put more levels below it; if the importance jumps there, give it values in between"
+        )
+    else:
+        sizes = busiest(sizes[sizes > 0]) if plan.traits.merges and sizes.any() else sizes
+        if plan.scheme.factors is None or sizes.max() <= UNEVEN * sizes.min():
+            return []
+        sign = "some levels get over a hundred times as many particles as others"
+        advice = 'Leave out levels, or try method="fixed_effort"'
+    advice = advice if given else "Leave out method: the default copes with steps that go far"
+    return [f"The level probabilities are uneven: {sign}. {advice}."]
 
 
-def poor_importance(ratio: float, origins: float, roots: int, vouched: bool) -> list[str]:
+def _remedy(learnable: bool) -> str:
+    """Say how to get a better importance. To ``"learn"`` one helps only if the call has not."""
+    return "Try another importance function" + (
+        ': your own, or "learn"' if learnable else " of your own"
+    )
+
+
+def poor_importance(
+    ratio: float, origins: float, roots: int, on_a_line: bool, learnable: bool
+) -> list[str]:
     """Check the variance against what it would be if the importance were ideal.
 
-    A moderate excess is no sign of a missed route if the importance is ``vouched`` for: by a state
-    of one number, where it comes from steps that jump levels, or by an exploration.
+    A moderate excess is no sign of a missed route ``on_a_line``, where it comes from steps that
+    jump levels.
     """
-    if ratio < POOR * (4 if vouched else 1):
+    if ratio < POOR * (4 if on_a_line else 1):
         return []
     return [
         f"A few origins carry most of the weight: in effect {origins:,.0f} "
         f"of {roots:,}, and the variance is {ratio:.0f} times what a good "
         "importance would give. States of equal importance have unequal prospects, and a route "
-        f"to the rare set may have been missed. {BETTER_IMPORTANCE}."
+        f"to the rare set may have been missed. {_remedy(learnable)}."
     ]
 
 
@@ -121,11 +134,11 @@ def slow_mixing(variance_ratio: float, length: Mean | None) -> list[str]:
 
 
 def route_missed(mean: Mean, rough: float, mismatch: float) -> list[str]:
-    """Check the estimate, and a fitted importance, against the independent view of exploration."""
+    """Check the estimate, and the importance, against the independent view of exploration."""
     if rough and mean.log_value < math.log(rough / MISSED):
-        sign = f"put the probability at {rough:.0e} or more, far above this estimate"
+        sign = f"put the probability at about {rough:.0e}, far above this estimate"
     elif mismatch > MISSED:
-        sign = "found promising states that the fitted importance rates low"
+        sign = "found promising states that the chosen importance rates low"
     else:
         return []
     return [
@@ -167,12 +180,12 @@ def unsettled(coordinates: Sequence[int]) -> list[str]:
     ]
 
 
-def origins_matter(validation: Validation) -> list[str]:
+def origins_matter(validation: Validation, learnable: bool) -> list[str]:
     """Check the quantile validation of the recurrency set."""
     if validation.p_value > 1e-4 or validation.distance < 0.15:
         return []
     return [
         "Quantile validation failed: the cycles that rise highest start at other values of "
         f"x[{validation.coordinate}] than the rest, so the importance should depend on it. "
-        f"{BETTER_IMPORTANCE}."
+        f"{_remedy(learnable)}."
     ]

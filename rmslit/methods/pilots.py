@@ -223,8 +223,9 @@ def _probe(
             return best
         affordable = PROBE_STEPS * n // max(engine.steps - before, 1)
         n = max(min(4 * n, engine.capacity, affordable), 1)
-    name = "importance" if engine.problem.steered else "score"
-    where = f"the {name} rose above {floor:g}" if floor > -math.inf else "a path lasted two steps"
+    where = f"the score rose above {floor:g}" if floor > -math.inf else "a path lasted two steps"
+    if engine.problem.steered and floor > -math.inf:  # Its scale may mean nothing to the user.
+        where = f"the importance rose any further, at a score of {particles.score.max():g}"
     raise GaveUp(f"the rare set seems unreachable: in none of {tried:,} trials {where}")
 
 

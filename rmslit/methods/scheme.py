@@ -30,6 +30,8 @@ class Request(NamedTuple):
     """Whether to look for an importance."""
     insist: bool = False
     """Whether to take a fitted one even if the score is as good."""
+    learnable: bool = False
+    """Whether the call does not look for one, and would if it were given ``importance="learn"``."""
     rel_error: float = 0.05
     effort: float = 1.0
     """The size of the pilots, as a fraction of the usual."""

@@ -29,8 +29,9 @@ def until_successes(engine: Engine, particles: Particles, level: float, successe
         fewest = len(found) * successes / (2 * count + 5)  # Even with better luck from now on.
         if max(len(found) + batch, fewest) * bytes_each > _checks.MAX_BYTES:
             raise Obstacle(
-                f"only {count} of {len(found):,} trials reached level {level:g}; add levels below "
-                "it, or use an importance that rises more evenly"
+                f"only {count} of {len(found):,} trials reached the next level from a score of "
+                f"{particles.score.max():g}. Leave out method and levels if you gave them, or give "
+                "an importance that rises more evenly"
             )
         starts.append(particles.resample(batch, engine.rng, "multinomial"))
         stage = engine.advance(starts[-1], level)

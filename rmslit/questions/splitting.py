@@ -77,13 +77,15 @@ class SplittingQuestion(Question[SplittingPlan, Counts]):
         problem, request, program = self.problem, self.request, self.problem.program
         self.learn = isinstance(self.guide, str) and self.guide == "learn"
         levels, plain = request.levels, request.method == "monte_carlo"
-        if self.learn and (levels is not None or problem.recurrence > -np.inf):
+        chosen = levels is not None or problem.recurrence > -np.inf
+        numeric = not program.objects and program.width <= planner.MOST_COORDINATES
+        if self.learn and chosen:
             raise ValueError(
                 'levels and recurrence need a known importance, not importance="learn"'
             )
         if self.learn and plain:
             raise ValueError('importance="learn" has no meaning for method="monte_carlo"')
-        if self.learn and (program.objects or program.width > planner.MOST_COORDINATES):
+        if self.learn and not numeric:
             raise ValueError(
                 f'importance="learn" needs a state of at most {planner.MOST_COORDINATES} numbers'
             )
@@ -98,8 +100,9 @@ class SplittingQuestion(Question[SplittingPlan, Counts]):
             _checks.fits_in_memory("particles", 2 * request.particles, bytes_each)
         if notice := program.notice():
             warnings.warn(notice, RuntimeWarning, stacklevel=4)
-        free = request.method == "auto" and levels is None and problem.recurrence == -np.inf
-        self.search = self.learn or (self.guide is None and free)
+        self.search = self.learn or (self.guide is None and request.method == "auto" and not chosen)
+        learnable = numeric and not (self.search or chosen or problem.score_is_state)
+        self.request = request._replace(search=self.search, insist=self.learn, learnable=learnable)
         self.count, self.compiled = len(problem.thresholds), program.compiled
         self.default_steps = problem.default_steps
         self.identity = {
@@ -123,7 +126,7 @@ class SplittingQuestion(Question[SplittingPlan, Counts]):
     def begin(self, rel_error: float, meter: Meter) -> Request:
         """Charge for the checks of the model, and return the request to plan for."""
         meter.spend(min(self.problem.program.probe_steps, meter.budget))
-        return self.request._replace(search=self.search, insist=self.learn, rel_error=rel_error)
+        return self.request._replace(rel_error=rel_error)
 
     def simulator(self, plan: SplittingPlan) -> Simulator[Counts]:
         """Plan -> Sample."""

@@ -1,4 +1,8 @@
-"""A smooth importance that is fitted to the values of an atlas, with every route in it."""
+"""An importance that is fitted to a Markov state model, with every route in it.
+
+It is a sum of *ReLU features*, ``max(a @ x + b, 0)``: a neural network with one hidden layer. It
+smooths over the noise of single cells, and goes on in straight lines beyond them.
+"""
 
 from __future__ import annotations
 
@@ -11,10 +15,14 @@ from .._engine.particles import Particles
 from .._linear import whitening
 from .._types import Floats
 from ..learned import UNITS, LearnedImportance
-from .atlas import Atlas
+from .axes import Explored
+from .bulk import AXES
+from .markov import StateModel
 
 POINTS = 2500
-"""The states of an atlas that the fit is made to."""
+"""The states of each model that the fit is made to."""
+WIDEST = 16
+"""The most directions that a fit uses. Its time grows with their square."""
 ITERATIONS = 25
 RIDGE = 0.03
 """The penalty on large weights, which keeps the fit from following the noise of single cells."""
@@ -22,9 +30,10 @@ HOPELESS = 3.0
 """A dead end counts as so many factors of e below the start, lest it rule the fit."""
 
 
-def fit(atlases: list[Atlas], basis: Floats, rng: np.random.Generator) -> LearnedImportance:
-    """Fit the logarithm of the value, as a function of the time and of ``x @ basis``."""
-    examples = [_examples(atlas, rng) for atlas in atlases]
+def fit(explored: Explored, rng: np.random.Generator) -> LearnedImportance:
+    """Fit the logarithm of the stake, as a function of the state and the time, to every model."""
+    models = [explored.msm, *explored.earlier]
+    basis, examples = _basis(explored, models), [_examples(msm, rng) for msm in models]
     states = Particles.join([states for states, _ in examples])
     targets = np.concatenate([targets for _, targets in examples])
     inputs = np.column_stack([states.x @ basis, states.age])
@@ -35,21 +44,34 @@ def fit(atlases: list[Atlas], basis: Floats, rng: np.random.Generator) -> Learne
     return LearnedImportance(np.vstack([basis @ slopes[:-1], slopes[-1], intercepts]), output)
 
 
-def _examples(atlas: Atlas, rng: np.random.Generator) -> tuple[Particles, Floats]:
+def _basis(explored: Explored, models: list[StateModel]) -> Floats:
+    """Return the directions of the state that the fit may use, those of any strays included."""
+    cells, bulk = explored.grid, explored.grid.bulk
+    size = bulk.whiten.shape[1]
+    directions = np.eye(size) if size <= WIDEST else explored.directions[:, :WIDEST]
+    strays = np.vstack([cells.strays(msm.states) for msm in models])
+    _, sizes, unusual = np.linalg.svd(strays.T @ strays)
+    unusual = unusual[sizes > 1e-6 * sizes[0]][:AXES].T
+    unusual = unusual - bulk.whiten @ bulk.unwhiten @ unusual
+    clock = np.eye(len(bulk.centre))[:, -1:][:, : int(bulk.clocked)]
+    return np.hstack([bulk.whiten @ directions, unusual, clock])
+
+
+def _examples(msm: StateModel, rng: np.random.Generator) -> tuple[Particles, Floats]:
     """Return states from all along the way to the event, and the importance that suits each."""
-    weights, values = atlas.weights, atlas.value[atlas.cells]
+    weights, values = msm.weights, msm.value[msm.cells]
     # Every state that paths to the event pass through counts alike; the rest count for less.
-    flux = weights * np.maximum(values, atlas.reward * 0.1) * (atlas.steps[atlas.cells] > 0)
+    flux = weights * np.maximum(values, msm.reward * 0.1) * (msm.steps[msm.cells] > 0)
     emphasis = np.minimum(flux / np.quantile(flux[flux > 0], 0.5), 30) ** 0.5
-    band = np.unique(np.floor(np.log(np.maximum(values, atlas.reward))), return_inverse=True)[1]
+    band = np.unique(np.floor(np.log(np.maximum(values, msm.reward))), return_inverse=True)[1]
     emphasis /= np.sqrt(np.bincount(band, emphasis)[band] + 1e-9)  # A plateau needs few points.
     rows = rng.choice(len(flux), POINTS, p=emphasis / emphasis.sum())
-    states, floor = atlas.states[rows], atlas.reward * math.exp(-HOPELESS)
-    return states, np.log(np.maximum(atlas.stake[atlas.cells[rows]], floor))
+    states, floor = msm.states[rows], msm.reward * math.exp(-HOPELESS)
+    return states, np.log(np.maximum(msm.stake[msm.cells[rows]], floor))
 
 
 def _least_squares(z: Floats, y: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Fit a sum of hinges by the method of Levenberg and Marquardt."""
+    """Fit a sum of ReLU features by the method of Levenberg and Marquardt."""
     z, scale = np.column_stack([z, np.ones(len(z))]), y.std() + 1
     hidden = rng.normal(0, 1 / math.sqrt(z.shape[1]), (z.shape[1], UNITS))
     hidden[-1] -= np.sum(z[rng.integers(len(z), size=UNITS)] * hidden.T, axis=1)

@@ -1,9 +1,14 @@
-"""What exploration has found: a Markov chain between cells, and what follows from it.
+"""What exploration has found: a Markov state model, and what follows from it.
 
-The hops from each cell give the chances of the others. Linear algebra then gives the time that a
-path spends in each cell, the cell's *value* (the time in the rare set that is still to come), and
-its *risk* (the standard deviation of that value over one step). The least variance that splitting
-can reach puts particles in proportion to time and risk (Webber, Aristoff and Simpson, 2020).
+The hops from each cell give the chances ``P`` of the others. Linear algebra then gives the *mass*
+of each cell, which is the time that a path spends there, and its *value* ``v = r + P v``, where the
+reward ``r`` is the time in the rare set. For a hitting probability the value is the committor. A
+steady state is a ratio, so each unit of time is also charged the answer, and the value solves the
+Poisson equation. States that matter only for the time that they hold then have a value too.
+
+The *risk* of a cell is the standard deviation of the value over one step. The least variance that
+splitting can reach puts particles in proportion to mass times risk (Webber, Aristoff and Simpson,
+2020).
 """
 
 from __future__ import annotations
@@ -18,7 +23,7 @@ from scipy.sparse.linalg import splu
 
 from .._engine import scouts
 from .._engine.particles import Particles
-from .._types import Bools, Floats, Ints
+from .._types import Floats, Ints
 from ..learned import LearnedImportance
 
 LEAK = 1e-9
@@ -27,8 +32,9 @@ SHARES = np.array([0, scouts.SHARE / 8, scouts.SHARE])
 """The chances of a scout for each step that are compared."""
 CALM, STORMY = 0.04, 10.0
 """The least and the most that a cell's deviation counts for, in units of its value."""
-UNDERRATED = 100
+UNDERRATED = 500
 """A cell is rated far too low if it has so many times the usual stake for its importance."""
+PROBES = 12
 ENDED = -1
 """The cell of a path that is over."""
 
@@ -58,7 +64,7 @@ class Hops(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Atlas:
+class StateModel:
     """For each cell: its ``mass``, ``value`` and ``risk``, and the ``steps`` of the hops from it.
 
     The mass is a fraction of the time in a steady state, and otherwise the steps of a path.
@@ -87,10 +93,11 @@ class Atlas:
 
     @property
     def probes(self) -> Floats:
-        """A dozen of the states, evenly spaced in rarity from the commonest to the rarest."""
+        """A few of the states, evenly spaced in rarity from the commonest to the rarest."""
         order = np.argsort(self.states.score, kind="stable")
         depth = -np.log(np.cumsum(self.weights[order][::-1])[::-1] + 1e-300)
-        return self.states.x[order[depth.searchsorted(np.linspace(depth[0], depth[-1], 12)).clip(0, len(order) - 1)]]
+        chosen = depth.searchsorted(np.linspace(depth[0], depth[-1], PROBES))
+        return self.states.x[order[np.minimum(chosen, len(order) - 1)]]
 
     @property
     def cost(self) -> float:
@@ -115,11 +122,12 @@ class Atlas:
         """
         states = self.states
         readings = importance(states.x, states.age) if importance else states.score
-        heights = maxima(self.cells, readings, len(self.mass))
+        heights = np.full(len(self.mass), -np.inf)
+        np.maximum.at(heights, self.cells, readings)
         known = np.flatnonzero((self.steps > 0) & (self.mass > 0) & (heights > -np.inf))
         order = known[np.argsort(heights[known], kind="stable")]
         mass, stake = self.mass[order], self.stake[order]
-        edges = bands(heights[order], mass)
+        edges = _bands(heights[order], mass)
         usual = np.add.reduceat(mass * stake, edges) / np.add.reduceat(mass, edges)
         usual = np.repeat(usual, np.diff(edges, append=len(order)))
         # States that are no higher than the ordinary ones get no more particles than those do.
@@ -134,22 +142,15 @@ def totals(labels: Ints, values: Floats, count: int = 0) -> Floats:
     return np.bincount(labels, values, count).astype(float)
 
 
-def maxima(labels: Ints, values: Floats, count: int) -> Floats:
-    """Return the largest of the values that have each label, or minus infinity if none has it."""
-    largest = np.full(count, -np.inf)
-    np.maximum.at(largest, labels, values)
-    return largest
-
-
-def bands(heights: Floats, weights: Floats) -> Ints:
+def _bands(heights: Floats, weights: Floats) -> Ints:
     """Return where, in sorted ``heights``, the weight that lies higher has halved once more."""
     above = np.cumsum(weights[::-1])[::-1]
     firsts = np.flatnonzero(np.diff(np.floor(np.log2(above[0] / above)), prepend=-1))
     return np.unique(np.searchsorted(heights, heights[firsts]))  # Ties stay together.
 
 
-def solve(hops: Hops, origin: Floats, steady: bool, states: Particles, cells: Ints) -> Atlas:
-    """Return the atlas of some hops. Paths start in the cells with chances ``origin``.
+def solve(hops: Hops, origin: Floats, steady: bool, states: Particles, cells: Ints) -> StateModel:
+    """Return the model of some hops. Paths start in the cells with chances ``origin``.
 
     A steady state is cut into cycles at its returns to the likeliest of those cells.
     """
@@ -191,7 +192,7 @@ def solve(hops: Hops, origin: Floats, steady: bool, states: Particles, cells: In
     mass = np.where(launched > 0, visits * length, arrivals)
     best = int(np.argmin(np.sqrt(1 + SHARES) * (np.array(risks) @ mass)))
     found = mass, value, risks[best], length * launched, probability, reward
-    return Atlas(*found, states, cells, origin, float(SHARES[best]))
+    return StateModel(*found, states, cells, origin, float(SHARES[best]))
 
 
 def _lower_thresholds(rank: Ints, time: Floats) -> Floats:

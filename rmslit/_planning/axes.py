@@ -1,0 +1,110 @@
+"""Explore with one grid after another, until the cells lie along the directions that matter.
+
+A grid in many coordinates would have far too many cells. So the first is cut along the one or two
+directions that the forecast depends on most. If the event turns up in a direction that the grid
+lacks, the next grid is cut along that. Every finished exploration is kept, and with it every route.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import SimulationError
+from .._engine.engine import Engine
+from .._engine.meter import OutOfSteps
+from .._types import Floats
+from ..learned import Forecast, LearnedImportance
+from .bulk import AXES, Bulk
+from .exploration import TooFine, explore
+from .forecast import main_directions
+from .grid import Grid, grid
+from .markov import StateModel
+
+LEAST_SEARCH = 1e5
+"""Exploration needs so many steps to be of use."""
+ATTEMPTS, COARSER = 6, 1.5
+"""Explorations with other cells, each so many times wider if the last were too many."""
+ALIGNED = 0.95
+"""The cosine above which a direction counts as one of those that cells are cut along."""
+DISPLACED = 2.5
+"""A direction matters if its mean square on the way to the event is so many times the usual."""
+A_ROUTE = 0.02
+"""An importance that neglects this part of the way to the event lacks a route."""
+
+
+class Explored(NamedTuple):
+    """A Markov state model, its cells, and the directions of ``z`` that matter, latest first."""
+
+    msm: StateModel
+    grid: Grid
+    directions: Floats
+    earlier: tuple[StateModel, ...]
+    """Those of other grids that were explored to the end. Unfinished ones have wild values."""
+
+    def neglect(self, importance: LearnedImportance | None) -> float:
+        """Return the most that an importance, or the score, neglects by any of the models."""
+        return max(msm.neglect(importance) for msm in (self.msm, *self.earlier))
+
+
+def search(engine: Engine, bulk: Bulk, guess: Forecast | None, allowance: float) -> Explored | None:
+    """Explore, with wider cells or other directions until they suit. None means no steps."""
+    leads = bulk.omen if guess is None else main_directions(bulk, guess)
+    coarseness, end, used = 1.0, engine.steps + allowance, leads[:, :0]
+    best: tuple[StateModel, Grid] | None = None
+    complete: list[StateModel] = []
+    for _ in range(ATTEMPTS):
+        if (left := end - engine.steps) < LEAST_SEARCH:
+            break
+        cells, finished = grid(engine, bulk, leads, coarseness), True
+        try:
+            msm = explore(engine, cells, left / 2)
+        except TooFine as stopped:
+            msm, finished = stopped.msm, False
+        except (SimulationError, OutOfSteps):  # The model may fail far from the way to the event.
+            break
+        displaced = _displaced(msm, cells)
+        if best is None or not best[0].probability or (msm.probability and finished):
+            best, used = (msm, cells), _spanning(displaced, cells.directions, used)
+        if not finished:
+            coarseness *= COARSER
+            continue
+        if msm.probability:
+            complete.append(msm)
+        if cells.counted or not bulk.wide or (guess and msm.neglect(guess) < A_ROUTE):
+            break
+        new = displaced[:, bulk.lasts(displaced)][:, : 1 if leads.shape[1] == AXES - 1 else None]
+        new = new[:, np.linalg.norm(leads.T @ new, axis=0) < ALIGNED][:, :1]
+        if not new.size:
+            break
+        leads = _spanning(new, leads)[:, : AXES - 1]
+    return Explored(*best, used, tuple(complete[:-1])) if best else None
+
+
+def _spanning(*groups: Floats) -> Floats:
+    """Return orthonormal directions, leaving out each that nearly lies among those before it."""
+    kept = groups[0][:, :0]
+    for direction in np.hstack(groups).T:
+        rest = direction - kept @ (kept.T @ direction)
+        if (size := np.linalg.norm(rest)) > math.sqrt(1 - ALIGNED**2):
+            kept = np.column_stack([kept, rest / size])
+    return kept
+
+
+def _displaced(msm: StateModel, cells: Grid) -> Floats:
+    """Return the directions in which states on the way to the event are far from ordinary."""
+    states = msm.states
+    if msm.probability:
+        values, average = msm.value[msm.cells], msm.mass @ msm.value / msm.mass.sum()
+        high = values >= np.minimum(10 * average, values.max())
+        weights = np.sqrt(msm.weights * values) * high
+    else:
+        weights = 1.0 * (states.score >= np.quantile(states.score, 0.95))
+    z = cells.centred(states)
+    squares, directions = np.linalg.eigh((z.T * weights) @ z / weights.sum())
+    # Among many directions, some stand out by chance, and exploration spreads along them all.
+    chance = (1 + math.sqrt(z.shape[1] * np.sum(weights**2)) / weights.sum()) ** 2
+    usual = max(chance, np.median(squares)) if len(squares) > AXES else 1
+    return directions[:, squares > DISPLACED * usual][:, ::-1][:, : AXES + 1]
