@@ -179,3 +179,28 @@ def bystanders(_):
 
 LEAPS = (controllers, duplex, server, bursts, kick, light_load, twelve)
 PLANS = (long_wait, downhill, epidemic, reset, double_well, bystanders)
+
+
+def _lorenz_drift(x):
+    drift = np.empty(40)
+    for i in range(40):
+        drift[i] = (x[(i + 1) % 40] - x[i - 2]) * x[i - 1] - x[i] + 8
+    return drift
+
+
+def _lorenz_step(x, rng):
+    dt = 0.05
+    k1 = _lorenz_drift(x)
+    k2 = _lorenz_drift(x + dt / 2 * k1)
+    k3 = _lorenz_drift(x + dt / 2 * k2)
+    k4 = _lorenz_drift(x + dt * k3)
+    x += dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4) + 0.1 * math.sqrt(dt) * rng.standard_normal(40)
+
+
+def lorenz_96():
+    """Return a chaotic model with a little noise, its energy, and a level that is passed at 1e-5.
+
+    It has no exact answer. Copies part more slowly than the event comes, so splitting is no help.
+    """
+    model = rl.Chain(_lorenz_step, 8 + np.sin(np.arange(40.0)))
+    return model, lambda x: np.mean(x * x) / 2, 13.63

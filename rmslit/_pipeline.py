@@ -9,7 +9,7 @@ from typing import Generic
 
 import numpy as np
 
-from ._engine.meter import GaveUp, Meter
+from ._engine.meter import GaveUp, Meter, OutOfSteps
 from ._reporting.estimates import Report, estimate, no_estimate
 from ._running import inheritance
 from ._running.checkpoint import PLANNING, REPORTING, Checkpoint
@@ -99,7 +99,10 @@ def _estimates(question: Question[AnyPlan, Stats], options: Options) -> list[Est
             )
         except GaveUp as reason:
             method = str(question.identity["method"])
-            return [no_estimate(str(reason), method, meter.steps)] * question.count
+            advice = ", before sampling began; try ten times as many" * isinstance(
+                reason, OutOfSteps
+            )
+            return [no_estimate(f"{reason}{advice}", method, meter.steps)] * question.count
         finally:
             store.close()
         reports = question.report(plan, Sample(waves.done), store.rng(REPORTING), meter)

@@ -23,8 +23,6 @@ from .forecast import main_directions
 from .grid import Grid, grid
 from .markov import StateModel
 
-LEAST_SEARCH = 1e5
-"""Exploration needs so many steps to be of use."""
 ATTEMPTS, COARSER = 6, 1.5
 """Explorations with other cells, each so many times wider if the last were too many."""
 ALIGNED = 0.95
@@ -50,17 +48,17 @@ class Explored(NamedTuple):
 
 
 def search(engine: Engine, bulk: Bulk, guess: Forecast | None, allowance: float) -> Explored | None:
-    """Explore, with wider cells or other directions until they suit. None means no steps."""
+    """Explore, with wider cells or other directions until they suit. None means that it failed."""
     leads = bulk.omen if guess is None else main_directions(bulk, guess)
     coarseness, end, used = 1.0, engine.steps + allowance, leads[:, :0]
     best: tuple[StateModel, Grid] | None = None
     complete: list[StateModel] = []
     for _ in range(ATTEMPTS):
-        if (left := end - engine.steps) < LEAST_SEARCH:
+        if (left := end - engine.steps) < allowance / COARSER**ATTEMPTS:
             break
         cells, finished = grid(engine, bulk, leads, coarseness), True
         try:
-            msm = explore(engine, cells, left / 2)
+            msm = explore(engine, cells, left / 2 if bulk.wide else left)
         except TooFine as stopped:
             msm, finished = stopped.msm, False
         except (SimulationError, OutOfSteps):  # The model may fail far from the way to the event.

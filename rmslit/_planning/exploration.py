@@ -54,7 +54,7 @@ class TooFine(Exception):
 def explore(engine: Engine, grid: Grid, allowance: float) -> StateModel:
     """Return what about ``allowance`` steps, or fewer, show of the way to the rare set."""
     start, ledger = engine.steps, _Ledger(engine, grid, grid.bulk.states)
-    msm, size, quiet, stuck = ledger.msm, float(ROUND), 0, 0
+    msm, size, quiet, stuck = ledger.msm, min(ROUND, allowance / STUCK / 2), 0, 0
     for _ in range(ROUNDS):
         before, known = msm.probability, len(msm.mass)
         wanted = _allocation(msm, ledger.matter(), size)
@@ -74,7 +74,8 @@ def explore(engine: Engine, grid: Grid, allowance: float) -> StateModel:
         stable = before / 2 < msm.probability < 2 * before
         quiet = quiet + 1 if stable and closed and frontier.mean() < FRONTIER else 0
         stuck = stuck + 1 if len(msm.mass) == known else 0
-        ample = min(allowance, max(AMPLE * msm.cost, LEAST_AMPLE)) if closed else allowance
+        ample = min(allowance / 2, max(AMPLE * msm.cost, LEAST_AMPLE))
+        ample = ample if closed and msm.probability else allowance
         if engine.steps - start > ample or (stuck > STUCK and not msm.probability):
             break
         if quiet >= QUIET and msm.rel_error < ROUGH:

@@ -23,7 +23,7 @@ from .._running.plan import SplittingPlan
 from ..learned import Forecast, LearnedImportance
 from ..methods.scheme import Request
 from . import axes, design, ladder, race, relu, scouting
-from .axes import A_ROUTE, LEAST_SEARCH, Explored
+from .axes import A_ROUTE, Explored
 from .bulk import observe
 from .faces import faces
 from .forecast import forecast, main_directions
@@ -32,10 +32,12 @@ from .warm_up import WarmUp
 
 LONGEST_SEARCH, LEAST_LONGEST = 1 / 800, 1e7
 """Exploration may take this part of the default budget, and so many steps on any model."""
-FIRST_ALLOWANCE = 100
-"""A race begins with so many times the ideal cost for each candidate."""
+FIRST_ALLOWANCE, SHORTEST, LONGEST = 100, 1e5, 1e6
+"""A race begins with so many times the ideal cost for each candidate, within these bounds."""
 DOUBTED = 100
 """The handicap of an importance that lacks a route, or that the user has ruled out."""
+LUCK = 4
+"""A trial may put a cost too low by this factor."""
 ROUGH_FIT = 0.1
 """A fit passes if it neglects at most this part of the way. It smooths over noisy cells."""
 
@@ -61,13 +63,16 @@ def plan(engine: Engine, request: Request, warm: WarmUp | None) -> SplittingPlan
     explored = explored if explored and explored.msm.probability else None
     guess = guess if request.search and not problem.score_is_state else None
     field = _Field(engine, request, warm, explored)
-    if allowance < LEAST_SEARCH:  # There are too few steps for trials.
+    if allowance < SHORTEST:  # There are too few steps for a race.
         helps = request.insist or main_directions(bulk, guess).shape[1] > 1
-        found = field.by_pilot(lambda: guess if helps else None, meter, request)
+        trials = field.trials(guess)
+        found = min(trials[bool(guess) and helps :], key=lambda trial: trial.handicap).prepare(
+            meter
+        )
     else:
-        found = best = field.best(guess)
-        if request.particles or not request.restarts:  # The race is between plans for RESTART.
-            found = field.by_pilot(lambda: best.importance, meter, request)
+        found = field.best(guess)
+    if request.particles or not request.restarts:  # The candidates are plans for RESTART.
+        found = field.by_pilot(lambda: found.importance, meter, request)
     rough = explored.msm.probability if explored and explored.msm.rel_error < 1 else 0.0
     return dataclasses.replace(found, search_steps=meter.steps - start, rough=rough)
 
@@ -86,8 +91,8 @@ class _Field:
         engine, request, explored = self.engine, self.request, self.explored
         engine.meter.announce("trying plans")
         ideal = explored.msm.cost if explored else 0.0
-        allowance = min(max(FIRST_ALLOWANCE * ideal, LEAST_SEARCH), 10 * LEAST_SEARCH)
-        winner = race.run(engine, self._trials(guess), allowance, request.rel_error)
+        allowance = min(max(FIRST_ALLOWANCE * ideal, SHORTEST), LONGEST)
+        winner = race.run(engine, self.trials(guess), allowance, request.rel_error)
         if winner.plan is None or not (explored or winner.cost < math.inf):
             return self.by_pilot(lambda: None, engine.meter)  # If it fails too, it says why.
         scouted = design.with_scouts(winner.plan, engine, request.hazard, scouts.SHARE)
@@ -97,8 +102,9 @@ class _Field:
             winner = race.run(engine, rivals, 0, request.rel_error)
         found = winner.plan
         assert found is not None
-        if winner.cost < math.inf:  # A trial may have been lucky, so it cannot lower a forecast.
-            cost, steps = max(winner.cost, found.cost * found.variance), winner.steps / winner.size
+        if winner.cost < math.inf:  # The winner may have been lucky, if it did better than planned.
+            cost = min(max(found.cost * found.variance, winner.cost), LUCK * winner.cost)
+            steps = winner.steps / winner.size
             found = dataclasses.replace(found, cost=steps, variance=cost / steps)
             wanted = design.replica_variance(engine, request, cost)
             found = design.scaled(found, engine, found.variance / wanted)
@@ -106,20 +112,19 @@ class _Field:
         lacking = self._neglect(found.importance) > (ROUGH_FIT if fitted else A_ROUTE)
         return dataclasses.replace(found, mismatch=math.inf if lacking else 1.0)
 
-    def _trials(self, guess: Forecast | None) -> list[Trial]:
+    def trials(self, guess: Forecast | None) -> list[Trial]:
         """Return the candidates, with those first that are quickest to make and to compile."""
         request, explored, whole = self.request, self.explored, self.engine.problem.score_is_state
         ruled_out = self._neglect(None) > A_ROUTE or (request.insist and not whole)
         guides: list[tuple[Guide, float]] = [(lambda: None, DOUBTED if ruled_out else 1)]
         if guess:
             guides.append((lambda: guess, DOUBTED if self._neglect(guess) > A_ROUTE else 1))
-        trials = [Trial(functools.partial(self.by_pilot, guide), h) for guide, h in guides]
-        if explored:
-            if request.search and (ruled_out or not whole):
-                guides.append((functools.partial(relu.fit, explored, self.engine.rng), 1))
-            modelled = [Trial(functools.partial(self.by_model, guide), h) for guide, h in guides]
-            common = explored.msm.probability > design.COMMON**2  # A pilot may choose not to split.
-            trials = trials + modelled if common else modelled + trials
+        if explored and request.search and (ruled_out or not whole):
+            guides.append((functools.cache(lambda: relu.fit(explored, self.engine.rng)), 1))
+        ways = [self.by_model, self.by_pilot] if explored else [self.by_pilot]
+        if explored and explored.msm.probability > design.COMMON**2:
+            ways.reverse()  # A pilot may choose not to split at all.
+        trials = [Trial(functools.partial(way, guide), h) for way in ways for guide, h in guides]
         if request.method == "auto":
             plain = Request("monte_carlo", effort=request.effort / 4)
             trials.append(Trial(lambda meter: self.by_pilot(lambda: None, meter, plain), 2))

@@ -30,8 +30,12 @@ SIGNALS = 4
 """The importance, the score and their spreads come before the coordinates."""
 PLATEAU = 0.6
 """A batch of twice the relaxation time shows this part of the autocorrelation time."""
-AGREEMENT = 2.5
-"""The most by which whole paths may differ more than their batches imply: the 99.5% point."""
+AGREEMENT = 6
+"""Of ``n`` paths, the means may vary ``1 + 6 / sqrt(n)`` times more than their batches imply. That
+is near the 99.5% point of the chi-squared law.
+"""
+SHARE = 1 / 8
+"""A round has fewer paths, and confirms less, if it would take more of the steps that are left."""
 CONFIRM, LONGEST_CONFIRM = 250, 30_000
 """A path lasts so many memories, up to so many steps, to give a slower variable time to show."""
 TRAPPED = 5
@@ -70,14 +74,17 @@ def warm_up(engine: Engine, effort: float = 1.0, forgiving: bool = False) -> War
         within = np.maximum(times[-1], every / 2) * (times[0] > 0)
         relaxation = SCALES[np.argmax(times >= PLATEAU * times[-1], axis=0)]
         brief = (within <= every * SAMPLES / 4) & (relaxation <= SAMPLES / 4)
-        settled = brief & (between <= AGREEMENT * np.max(within, where=brief, initial=0))
+        agreed = (1 + AGREEMENT / math.sqrt(len(chains))) * np.max(within, where=brief, initial=0)
+        settled = brief & (between <= agreed)
         # A memory of under two samples is only the thinning.
         measured = np.maximum(within, every * relaxation / math.sqrt(2) * (relaxation > 2))
         longest = np.maximum(longest, measured * (measured > 2 * every))
         spent, least = engine.steps - start, 0.0
+        affordable = SHARE * engine.meter.remaining / (SAMPLES * BATCHES)
         if every > 1 and settled[:SIGNALS].all():
             memory = max(longest[settled].max(), min(within[settled].max(), 8), 1.0)
             least = min(CONFIRM * memory, LONGEST_CONFIRM) * effort / (SAMPLES * BATCHES)
+            least = min(least, affordable / len(chains))
             confirmed = every >= least
             # A score that stands still, or a coordinate that drifts, is watched for longer.
             watch = patience / 2 if within[:SIGNALS].any() else engine.patience / 20
@@ -91,6 +98,7 @@ def warm_up(engine: Engine, effort: float = 1.0, forgiving: bool = False) -> War
             )
         # It is odd, so as not to keep meeting a periodic chain in one phase.
         every = 2 * max(every, math.ceil(0.6 * least)) + 1
+        chains = chains[np.arange(len(chains))[: max(int(2 * affordable / every), LEAST_CHAINS)]]
 
 
 def _round(

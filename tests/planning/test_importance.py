@@ -1,6 +1,5 @@
 """Learning an importance function, and the diagnostics that call for one."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -8,7 +7,6 @@ import pytest
 
 import rmslit as rl
 from rmslit import analytic
-from rmslit._planning import ladder, search
 from rmslit.learned import Forecast
 from rmslit.testing import assert_agrees
 
@@ -103,19 +101,6 @@ def test_a_second_stable_state_is_diagnosed():
     well = rl.SDE(lambda x: x[0] - x[0] ** 3, 0.2, -1.0, dt=0.1)
     estimate = rl.steady_state(well, 1.2, max_steps=3e8, seed=12)
     assert warned(estimate, "second stable state") and estimate.steps < 3e7
-
-
-@pytest.mark.parametrize("max_steps", [1e8, None])
-def test_a_wild_forecast_of_the_cost_is_left_to_the_scores_own_pilot(max_steps, monkeypatch):
-    def wild(*arguments, plan=ladder.plan):
-        return dataclasses.replace(plan(*arguments), cost=1e9)
-
-    monkeypatch.setattr(ladder, "plan", wild)
-    monkeypatch.setattr(search, "_pilot_steps", lambda *arguments: 0)
-    well = rl.SDE(lambda x: x[0] - x[0] ** 3, 0.25, [-1.0], 0.01)
-    estimate = rl.hitting_probability(well, None, 0.5, horizon=500, max_steps=max_steps, seed=1)
-    assert estimate.converged and estimate.importance_kind == "score"
-    assert_agrees(estimate, 9.56e-5)  # By quadrature of the Euler step's kernel.
 
 
 @pytest.mark.parametrize("timed", [False, True])

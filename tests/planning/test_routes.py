@@ -3,17 +3,14 @@
 import dataclasses
 import itertools
 import math
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import rmslit as rl
 from rmslit._engine.engine import Engine
-from rmslit._planning import charts, hinges
+from rmslit._planning import axes, relu
 from rmslit.testing import assert_agrees
 
 UP, FULL = np.array([0.3, 0.2, 0.25, 0.35]), np.array([20, 12, 15, 26])
@@ -65,7 +62,7 @@ def test_four_routes_of_a_nonlinear_model_are_each_rewarded_from_the_start():
 @pytest.fixture
 def forgetful(monkeypatch):
     """Let the first exploration alone see that any queue but the first sets off the alarm."""
-    explore, calls = charts.explore, itertools.count()
+    explore, calls = axes.explore, itertools.count()
     blind = rl.Problem.cycles(QUEUES, -0.5, score=first_queue, recurrence=-10).program
 
     def forgetting(engine, *args):
@@ -74,7 +71,7 @@ def forgetful(monkeypatch):
             engine = Engine(problem, engine.rng, engine.meter)
         return explore(engine, *args)
 
-    monkeypatch.setattr(charts, "explore", forgetting)
+    monkeypatch.setattr(axes, "explore", forgetting)
 
 
 def test_a_route_that_only_an_earlier_exploration_found_stays(forgetful):
@@ -85,19 +82,11 @@ def test_a_route_that_only_an_earlier_exploration_found_stays(forgetful):
 
 def test_a_fit_that_still_lacks_such_a_route_is_warned_about(forgetful, monkeypatch):
     # A fit that may use the other queues sometimes rises along them by chance, with no data there.
-    fit, first = hinges.fit, mirrored(np.eye(8)[0])[:, None]
-    monkeypatch.setattr(hinges, "fit", lambda atlases, basis, rng: fit(atlases[:1], first, rng))
+    fit, first = relu.fit, mirrored(np.eye(8)[0])[:, None]
+    monkeypatch.setattr(relu, "_basis", lambda *arguments: first)
+    monkeypatch.setattr(relu, "fit", lambda explored, rng: fit(explored._replace(earlier=()), rng))
     estimate = rl.steady_state(QUEUES, -0.5, score=alarm_of_three, rel_error=0.2, seed=1)
     assert any("may miss a route" in warning for warning in estimate.warnings)
-
-
-@given(st.integers(0, 99), st.integers(1, 8), st.integers(1, 8), st.booleans())
-def test_a_chart_has_the_direction_of_every_known_route_whatever_its_cells(seed, used, known, star):
-    rng = np.random.default_rng(seed)
-    used, known, cut = (linalg.orth(rng.standard_normal((30, n))) for n in (used, known, 3))
-    directions = charts._directions(SimpleNamespace(star=star, directions=cut), used, known)
-    assert np.allclose(directions.T @ directions, np.eye(directions.shape[1]))
-    assert np.linalg.norm(directions.T @ known, axis=0).min() >= charts.ALIGNED
 
 
 def test_four_routes_by_a_horizon():

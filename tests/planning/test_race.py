@@ -1,0 +1,103 @@
+"""The race keeps the cheapest plan that finds all the probability, and the planner never gives up
+while a simple plan works.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rmslit as rl
+from benchmarks import hard_cases, shapes, zoo
+from rmslit._planning import axes, ladder, markov, race
+from rmslit._sample import Mean
+from rmslit.testing import assert_agrees
+
+
+def finished(value, rel_error, steps, handicap=1.0):
+    trial = race.Trial(None, handicap, replicas=[None] * 32, steps=steps)
+    trial.mean = Mean(math.log(value), rel_error, 31)
+    return trial
+
+
+def leader(*trials):
+    return trials.index(race._standings(list(trials))[0])
+
+
+def test_the_cheapest_leads_unless_it_has_found_clearly_less():
+    assert leader(finished(1e-7, 0.2, 1e6), finished(1e-7, 0.2, 1e5)) == 1
+    assert leader(finished(1e-7, 0.2, 1e6), finished(1e-8, 0.2, 1e3)) == 0
+    assert leader(finished(1e-8, 0.2, 1e3), finished(1e-7, 0.2, 1e6)) == 1
+
+
+def test_a_close_race_goes_to_the_simpler_and_a_handicap_counts():
+    assert leader(finished(1e-7, 0.2, 1.2e5), finished(1e-7, 0.2, 1e5)) == 0
+    assert leader(finished(1e-7, 0.2, 1e4, handicap=100), finished(1e-7, 0.2, 1e5)) == 1
+
+
+@given(st.integers(0, 99), st.floats(0.3, 3))
+def test_levels_are_where_the_stake_doubles(seed, rate):
+    heights = np.random.default_rng(seed).uniform(0, 12, 4000)
+    levels = ladder._levels(heights, np.exp(-rate * heights), np.exp(rate * heights), 0.0)
+    assert len(levels) == pytest.approx(12 * rate / math.log(2), abs=1.5)
+    assert np.diff(levels) == pytest.approx(math.log(2) / rate, rel=0.05)
+
+
+@given(st.integers(0, 99), st.integers(2, 8))
+def test_a_markov_state_model_of_exact_chances_has_the_stationary_law(seed, n):
+    moves = np.random.default_rng(seed).dirichlet(np.ones(n), n)
+    start, end = np.divmod(np.arange(n * n), n)
+    rare = (end == n - 1).astype(np.int64)
+    hops = markov.Hops(start, end, rare, rare, np.tile(moves.ravel(), (7, 1)))
+    model = markov.solve(hops, np.full(n, 1 / n), True, None, None)
+    assert model.mass @ moves == pytest.approx(model.mass, rel=1e-6)
+    assert model.probability == pytest.approx(model.mass[-1], rel=1e-6)
+
+
+SOLVED = [case for case in hard_cases.PLANS if case is not hard_cases.downhill]
+
+
+@pytest.mark.parametrize("family", [*SOLVED, *shapes.SHAPES], ids=lambda family: family.__name__)
+def test_the_defaults_solve_it(family):
+    _, call, exact = zoo.case(family, 100)
+    estimate = call(seed=100, max_steps=1e8)
+    assert estimate.converged and not estimate.warnings
+    assert_agrees(estimate, exact, max_rel_error=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_trap_that_splitting_cannot_weigh_is_never_passed_over_in_silence(seed):
+    _, call, exact = hard_cases.downhill(None)
+    estimate = call(seed=seed, max_steps=3e7)
+    low, high = estimate.interval(0.9999)
+    assert estimate.warnings or low < exact < high
+
+
+def test_plain_simulation_wins_where_copies_part_too_slowly():
+    model, score, threshold = hard_cases.lorenz_96()
+    options = {"score": score, "rel_error": 0.15, "max_steps": 2e7}
+    plain = rl.steady_state(model, threshold - 0.8, method="monte_carlo", seed=1, **options)
+    estimate = rl.steady_state(model, threshold - 0.8, seed=2, **options)
+    assert plain.converged and estimate.converged
+    assert_agrees(estimate, plain.value, exact_rel_error=plain.rel_error)
+
+
+def test_the_score_is_still_tried_if_exploration_fails(coarse_ou, monkeypatch):
+    monkeypatch.setattr(axes, "search", lambda *arguments: None)
+    estimate = rl.steady_state(coarse_ou, 3.5, seed=1)
+    assert_agrees(estimate, rl.analytic.ou_tail(3.5, dt=0.2), max_rel_error=0.05)
+
+
+def test_a_pilot_takes_over_from_levels_that_lead_nowhere(coarse_ou, monkeypatch):
+    def useless(*arguments, plan=ladder.plan):
+        found = plan(*arguments)
+        scheme = dataclasses.replace(found.scheme, levels=found.scheme.levels + 100)
+        return dataclasses.replace(found, scheme=scheme)
+
+    monkeypatch.setattr(ladder, "plan", useless)
+    estimate = rl.steady_state(coarse_ou, 3.5, seed=1, max_steps=3e7)
+    assert estimate.converged and estimate.levels[0] < 3
+    assert_agrees(estimate, rl.analytic.ou_tail(3.5, dt=0.2), max_rel_error=0.05)
