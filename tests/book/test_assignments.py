@@ -64,6 +64,16 @@ MISTAKES = [
         "np.append(np.full(N, 1 / N), 1 / (M * odds(U[N:], chances, R)))",
         "counted twice",
     ),
+    ("12_importance", "no charge", "centred = in_B - gamma", "centred = 1.0 * in_B", "centred"),
+    (
+        "12_importance",
+        "plain mean",
+        "np.sqrt(np.bincount(band, m * s**2) / np.bincount(band, m))",
+        "(np.bincount(band, m * s) / np.bincount(band, m))",
+        "root mean square",
+    ),
+    ("12_importance", "rounds to nearest", "+ rng.random(len(w))", "+ 0.5", "at random"),
+    ("12_importance", "cheapest wins", "min(fair,", "min(found,", "clearly less"),
 ]
 
 
