@@ -76,8 +76,8 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.honesty ordinary
 	$(BIN)/python -m benchmarks.honesty timed
 	$(BIN)/python -m benchmarks.honesty jumps 20
-	$(BIN)/python -m benchmarks.zoo leaping
-	$(BIN)/python -m benchmarks.zoo leaps
+	for group in smooth leaping shapes leaps plans; do \
+		$(BIN)/python -m benchmarks.zoo $$group || exit 1; done
 	$(BIN)/pytest -n $(JOBS) benchmarks
 
 tables: $(READY)

@@ -15,7 +15,8 @@ import numpy as np
 from . import publish
 
 GROUPS = (
-    "efficiency", "stopping", "static", "precision", "speed", "scaling", "response", "exact",
+    "efficiency", "budgets", "stopping", "static", "precision", "speed", "scaling", "response",
+    "exact",
 )  # fmt: skip
 
 

@@ -1,4 +1,4 @@
-"""The bias of stopping at a target error, and what a small budget achieves."""
+"""The bias of stopping at a target error."""
 
 import math
 import warnings
@@ -27,12 +27,3 @@ def run() -> Iterator[dict]:
             f"seeds, of which {np.mean([bool(run.warnings) for run in runs]):.0%} warn."
         )
         yield row(f"Bias over the requested error of {target}", np.mean(errors), method)
-
-    model, u = rl.models.ornstein_uhlenbeck(dt=0.1), rl.analytic.ou_threshold(1e-7, dt=0.1)
-    options |= {"rel_error": 0.3, "max_steps": 1.5e5}
-    runs = [rl.steady_state(model, u, seed=seed, **options) for seed in range(SEEDS)]
-    method = f"AR(0.9) at 1e-7, `rel_error=0.3`, `max_steps=1.5e5`; {SEEDS} seeds."
-    yield row("A small budget: share converged", np.mean([run.converged for run in runs]), method)
-    intervals = [run.interval() for run in runs if run.converged]
-    covered = np.mean([low <= 1e-7 <= high for low, high in intervals])
-    yield row("A small budget: share of those covered", covered, "The same runs.")

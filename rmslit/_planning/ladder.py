@@ -31,7 +31,7 @@ LEAP = 4
 """A rise of more rungs than this between neighbouring heights is one unlikely step."""
 LONGEST_ROOT = 1e4
 """If the copies of one path would take more steps, it is split less, so that replicas are many."""
-SHORTFALL = 4
+SHORTFALL = 2
 """Splitting with a good importance falls short of the ideal by about this factor."""
 
 
@@ -45,7 +45,7 @@ def plan(engine: Engine, msm: StateModel, warm: WarmUp | None) -> SplittingPlan:
     levels = _levels(heights, mass, stake, base)
     # The steps of all the copies, for each path from x0 or for each step of the trunk.
     work = lambda levels: float(mass @ float(FACTOR) ** levels.searchsorted(heights, "right"))
-    while not warm and work(levels) > max(SHORTFALL * mass.sum(), LONGEST_ROOT):
+    while not warm and work(levels) > max(2 * SHORTFALL * mass.sum(), LONGEST_ROOT):
         levels = levels[1:]
     cost, roots, trunk = work(levels), 1, None
     if warm:

@@ -30,7 +30,7 @@ LEAK = 1e-9
 """The chance that a hop is lost, which keeps the equations solvable if some cells are a trap."""
 SHARES = np.array([0, scouts.SHARE / 8, scouts.SHARE])
 """The chances of a scout for each step that are compared."""
-CALM, STORMY = 0.04, 10.0
+CALM, STORMY = 0.01, 10.0
 """The least and the most that a cell's deviation counts for, in units of its value."""
 UNDERRATED = 500
 """A cell is rated far too low if it has so many times the usual stake for its importance."""
@@ -101,7 +101,7 @@ class StateModel:
 
     @property
     def cost(self) -> float:
-        """The least steps times squared relative error of any splitting."""
+        """The least steps times squared relative error, if each cell could have its own weight."""
         return float(self.mass @ self.risk / self.reward) ** 2 if self.reward else math.inf
 
     @property
@@ -175,18 +175,20 @@ def solve(hops: Hops, origin: Floats, steady: bool, states: Particles, cells: In
     if probability and hops.rank.max() > 1:
         rewards += probability * steps / count * _lower_thresholds(hops.rank, flow * steps / count)
     reward = float(flow @ rewards)
+    # In a steady state each unit of time is charged the answer, so that the rewards sum to zero.
     price = reward / (flow @ (time / count) or 1) if steady else 0.0
     net = rewards - price * time / count
     value = factors.solve(mean(net))
     surprise = net + value[end] * goes_on - value[hops.start]
-    jitter = price**2 * np.maximum(time_squared / count - (time / count) ** 2, 0)
+    waiting = price**2 * np.maximum(time_squared / count - (time / count) ** 2, 0)  # Its variance.
+    # A trap is worth less than the ordinary states. It matters as much as if it were worth more.
     value = abs(value - steady * (origin @ value))
     # Scouts take the risk out of a leap. It returns where they land, and are merged by lot.
     worth = (value[end] + rewards * (hops.rank > 0)) * alive * (end == hops.end)
-    stake, risks = np.minimum(abs(surprise), worth), []
+    leap, risks = np.minimum(abs(surprise), worth), []
     for scouted in (1 - np.array(kept) / count) * (worth + rewards > value[hops.start]):
-        landed = totals(end, flow * scouted * stake**2, n) / np.where(visits > 0, visits, 1)
-        variance = mean(np.maximum(1 - scouted, 0) * surprise**2 + jitter) + landed
+        landed = totals(end, flow * scouted * leap**2, n) / np.where(visits > 0, visits, 1)
+        variance = mean(np.maximum(1 - scouted, 0) * surprise**2 + waiting) + landed
         risks.append(np.sqrt(np.maximum(variance, 0) / np.maximum(length, 1)))
     arrivals = totals(np.maximum(hops.end, 0), flow * steps / count * alive, n)
     mass = np.where(launched > 0, visits * length, arrivals)

@@ -57,6 +57,16 @@ class Trial:
         count = len(self.replicas)
         return self.steps * max(self.mean.rel_error**2, (2 * count < FIRST) / count)
 
+    @property
+    def floor(self) -> float:
+        """The logarithm of what it shows the probability to be at least.
+
+        That is two errors lower, or more. An estimate that rests on one particle has an error of
+        one, and by Markov's inequality it is seldom fifty times too high.
+        """
+        error = self.mean.rel_error
+        return self.mean.log_value - 2 * error * (1 + error)
+
     def falls_short(self, floor: float) -> bool:
         """Tell whether it has clearly found less than the probability whose log is ``floor``."""
         return self.mean.log_value + 2 * min(self.mean.rel_error, 1) < floor
@@ -110,11 +120,11 @@ def run(engine: Engine, trials: list[Trial], allowance: float, rel_error: float)
 
 
 def _standings(trials: list[Trial]) -> tuple[Trial, float]:
-    """Return the leader, and the log of the most that a trial shows the probability to exceed.
+    """Return the leader, and the highest `Trial.floor`.
 
     The leader is the cheapest of those that do not fall short of that. Later ones need a `MARGIN`.
     """
-    floor = max(trial.mean.log_value - 2 * trial.mean.rel_error for trial in trials)
+    floor = max(trial.floor for trial in trials)
     fair = [trial for trial in trials if trial.cost < math.inf and not trial.falls_short(floor)]
     if not fair:
         merit = lambda trial: (trial.mean.log_value > -math.inf, bool(trial.plan), -trial.handicap)

@@ -32,14 +32,16 @@ from .warm_up import WarmUp
 
 LONGEST_SEARCH, LEAST_LONGEST = 1 / 800, 1e7
 """Exploration may take this part of the default budget, and so many steps on any model."""
-FIRST_ALLOWANCE, SHORTEST, LONGEST = 100, 1e5, 1e6
-"""A race begins with so many times the ideal cost for each candidate, within these bounds."""
+FIRST_ALLOWANCE, SHORTEST, DEAREST = 5, 1e5, 1e4
+"""A candidate first gets so many times an ideal trial's steps, and at least so many steps. An ideal
+cost above the last is not believed.
+"""
 DOUBTED = 100
 """The handicap of an importance that lacks a route, or that the user has ruled out."""
 LUCK = 4
 """A trial may put a cost too low by this factor."""
-ROUGH_FIT = 0.1
-"""A fit passes if it neglects at most this part of the way. It smooths over noisy cells."""
+ROUGHLY = 0.1
+"""Noise in the cells can put this part of the way outside a fit, or of the time in a trap."""
 
 Guide = Callable[[], LearnedImportance | None]
 """It gives an importance when that is first needed; or None, for the problem's own."""
@@ -90,16 +92,17 @@ class _Field:
         """Race them, and return the winner's plan with the size that its trial calls for."""
         engine, request, explored = self.engine, self.request, self.explored
         engine.meter.announce("trying plans")
-        ideal = explored.msm.cost if explored else 0.0
-        allowance = min(max(FIRST_ALLOWANCE * ideal, SHORTEST), LONGEST)
-        winner = race.run(engine, self.trials(guess), allowance, request.rel_error)
+        target = max(request.rel_error, min(design.FINE))  # Finer targets share one plan.
+        ideal = min(explored.msm.cost, DEAREST) if explored else 0.0
+        allowance = max(FIRST_ALLOWANCE * ideal / target, SHORTEST)
+        winner = race.run(engine, self.trials(guess), allowance, target)
         if winner.plan is None or not (explored or winner.cost < math.inf):
             return self.by_pilot(lambda: None, engine.meter)  # If it fails too, it says why.
         scouted = design.with_scouts(winner.plan, engine, request.hazard, scouts.SHARE)
         untried = scouted.hazard and not engine.problem.hazard  # The tails may be stretched.
-        if untried and winner.is_done(math.sqrt(request.rel_error)):
+        if untried and winner.is_done(math.sqrt(target)):
             rivals = [winner, Trial(lambda _: scouted, 2 * winner.handicap)]
-            winner = race.run(engine, rivals, 0, request.rel_error)
+            winner = race.run(engine, rivals, 0, target)
         found = winner.plan
         assert found is not None
         if winner.cost < math.inf:  # The winner may have been lucky, if it did better than planned.
@@ -108,9 +111,16 @@ class _Field:
             found = dataclasses.replace(found, cost=steps, variance=cost / steps)
             wanted = design.replica_variance(engine, request, cost)
             found = design.scaled(found, engine, found.variance / wanted)
+        return dataclasses.replace(found, mismatch=math.inf if self._lacks(found, guess) else 1.0)
+
+    def _lacks(self, found: SplittingPlan, guess: Forecast | None) -> bool:
+        """Tell whether a plan seems to miss a route. Plain simulation can miss only a trap."""
+        if self.explored and not found.traits.splits:
+            msm = self.explored.msm
+            if self.warm is None or msm.mass[msm.origin == 0].sum() < ROUGHLY:
+                return False
         fitted = found.importance not in (None, guess)
-        lacking = self._neglect(found.importance) > (ROUGH_FIT if fitted else A_ROUTE)
-        return dataclasses.replace(found, mismatch=math.inf if lacking else 1.0)
+        return self._neglect(found.importance) > (ROUGHLY if fitted else A_ROUTE)
 
     def trials(self, guess: Forecast | None) -> list[Trial]:
         """Return the candidates, with those first that are quickest to make and to compile."""
@@ -122,8 +132,9 @@ class _Field:
         if explored and request.search and (ruled_out or not whole):
             guides.append((functools.cache(lambda: relu.fit(explored, self.engine.rng)), 1))
         ways = [self.by_model, self.by_pilot] if explored else [self.by_pilot]
-        if explored and explored.msm.probability > design.COMMON**2:
-            ways.reverse()  # A pilot may choose not to split at all.
+        common = explored and explored.msm.probability > design.COMMON**2
+        if common or request.rel_error <= min(design.FINE):
+            ways.reverse()  # A pilot is dearer, but places levels more finely, or none at all.
         trials = [Trial(functools.partial(way, guide), h) for way in ways for guide, h in guides]
         if request.method == "auto":
             plain = Request("monte_carlo", effort=request.effort / 4)

@@ -47,7 +47,8 @@ def report(
         details["extinctions"] = int(sample.column(lambda c: c.extinctions).sum())
         _add_levels(shared, plan, sample, request.levels is not None)
         ratio = _add_variances(shared, problem, plan, sample, request.learnable)
-    warnings += doubts.route_missed(_per_step(problem, sample), plan.rough, plan.mismatch)
+    counted = plan.traits.splits or not problem.program.timing.holding  # Its steps in the set.
+    warnings += doubts.route_missed(_per_step(problem, sample), plan.rough * counted, plan.mismatch)
     if plan.traits.merges:
         details["scouts"] = problem.scouted
     if not problem.recycles:  # A rate of arrivals may be as large as it likes.

@@ -42,12 +42,13 @@ def test_a_small_budget_is_enough_for_a_rough_answer():
     assert at_least(0.92, cover([run for run in runs if run.converged]))
 
 
-def test_the_budget_that_a_warning_names_is_about_right():
-    short = ask(seed=1, max_steps=2e5)
-    needed = float(re.search(r"about (\S+) steps", short.warnings[0])[1])
-    estimate = ask(seed=1, max_steps=2 * needed)
-    assert estimate.converged and estimate.steps > needed / 4
-    assert_agrees(estimate, 1e-7, max_rel_error=0.05)
+def test_the_budget_that_a_warning_names_is_right_within_a_factor_of_two():
+    advice = [ask(seed=seed, max_steps=2e5).warnings[0] for seed in range(10)]
+    budgets = [float(re.search(r"about (\S+) steps", text)[1]) for text in advice]
+    runs = [ask(seed=seed, max_steps=2 * budget) for seed, budget in enumerate(budgets)]
+    assert sum(run.converged for run in runs) >= 7
+    assert sum(run.steps for run in runs) > sum(budgets) / 2
+    assert_agrees([run.value for run in runs], 1e-7, max_rel_error=0.03)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -19,7 +19,7 @@ def test_a_lucky_replica_is_diagnosed():
 
 def test_exploration_that_disagrees_is_reported():
     mean = Mean(math.log(1e-9), 0.05, 30)
-    assert "at 3e-07 or more" in doubts.route_missed(mean, 3e-7, 1.0)[0]
+    assert "at about 3e-07" in doubts.route_missed(mean, 3e-7, 1.0)[0]
     assert "rates low" in doubts.route_missed(mean, 1e-9, 100.0)[0]
     assert doubts.route_missed(mean, 3e-9, 1.5) == []
 

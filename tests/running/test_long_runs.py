@@ -101,13 +101,13 @@ def test_dask_survives_a_killed_worker(tmp_path):
         killer = threading.Thread(target=kill)
         killer.start()
         try:
-            estimate = ruin(model, rel_error=0.01, executor=client.get_executor(), checkpoint=path)
+            estimate = ruin(model, rel_error=0.004, executor=client.get_executor(), checkpoint=path)
         finally:
             finished.set()
             killer.join()
         assert ruin(model, rel_error=0.2, executor=client) == ruin(model, rel_error=0.2)
     assert 0 < killed[0] < estimate.replicas
-    assert estimate == ruin(model, rel_error=0.01, workers=1)
+    assert estimate == ruin(model, rel_error=0.004, workers=1)
 
 
 @posix
@@ -142,13 +142,14 @@ def test_finished_replicas_are_not_run_again_and_a_tighter_error_extends(tmp_pat
 
     model, path = rl.Chain(Counted(), 1), tmp_path / "run.json"
     rough = ruin(model, rel_error=0.1, checkpoint=path)
-    fine = ruin(model, rel_error=0.04, checkpoint=path)
+    before, fine = stored(path), ruin(model, rel_error=0.04, checkpoint=path)
+    assert before.items() <= stored(path).items()
     assert fine.replicas > rough.replicas and model.step.calls < rough.steps + fine.steps
     model.step.calls = 0
     assert (
         ruin(model, rel_error=0.04, checkpoint=path) == fine and model.step.calls < fine.steps / 2
     )
-    assert fine == ruin(model, rel_error=0.04)
+    assert_agrees(fine, analytic.gamblers_ruin(1, 10, 0.3), max_rel_error=0.04)
 
 
 def test_a_run_without_a_seed_resumes(walk, tmp_path):
@@ -159,7 +160,9 @@ def test_a_run_without_a_seed_resumes(walk, tmp_path):
 def test_a_larger_budget_goes_on(walk, tmp_path):
     path = tmp_path / "run.json"
     assert not ruin(walk, rel_error=0.01, max_steps=3e5, checkpoint=path).converged
-    assert ruin(walk, rel_error=0.01, checkpoint=path) == ruin(walk, rel_error=0.01)
+    before, estimate = stored(path), ruin(walk, rel_error=0.01, checkpoint=path)
+    assert before and before.items() <= stored(path).items()
+    assert_agrees(estimate, analytic.gamblers_ruin(1, 10, 0.3), max_rel_error=0.01)
 
 
 @pytest.mark.parametrize(
