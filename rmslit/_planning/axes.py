@@ -2,7 +2,8 @@
 
 A grid in many coordinates would have far too many cells. So the first is cut along the one or two
 directions that the forecast depends on most. If the event turns up in a direction that the grid
-lacks, the next grid is cut along that. Every finished exploration is kept, and with it every route.
+lacks, or the rare set has a face there, the next grid is cut along that. Every finished exploration
+is kept, and with it every route.
 """
 
 from __future__ import annotations
@@ -47,8 +48,12 @@ class Explored(NamedTuple):
         return max(msm.neglect(importance) for msm in (self.msm, *self.earlier))
 
 
-def search(engine: Engine, bulk: Bulk, guess: Forecast | None, allowance: float) -> Explored | None:
+def search(
+    engine: Engine, bulk: Bulk, guess: Forecast | None, faces: Floats, allowance: float
+) -> Explored | None:
     """Explore, with wider cells or other directions until they suit. None means that it failed."""
+    normals = (faces[:, 1:] / np.linalg.norm(faces[:, 1:], axis=1, keepdims=True)).T
+    normals = normals[:, bulk.lasts(normals) & (1 < len(faces) <= 2 * ATTEMPTS)]  # Or it is round.
     leads = bulk.omen if guess is None else main_directions(bulk, guess)
     coarseness, end, used = 1.0, engine.steps + allowance, leads[:, :0]
     best: tuple[StateModel, Grid] | None = None
@@ -71,14 +76,21 @@ def search(engine: Engine, bulk: Bulk, guess: Forecast | None, allowance: float)
             continue
         if msm.probability:
             complete.append(msm)
-        if cells.counted or not bulk.wide or (guess and msm.neglect(guess) < A_ROUTE):
+        if cells.counted or not bulk.wide:
             break
         new = displaced[:, bulk.lasts(displaced)][:, : 1 if leads.shape[1] == AXES - 1 else None]
-        new = new[:, np.linalg.norm(leads.T @ new, axis=0) < ALIGNED][:, :1]
-        if not new.size:
+        foreseen = guess is not None and msm.neglect(guess) < A_ROUTE
+        new = _outside(new, leads)[:, : 0 if foreseen else 1]
+        normals = _outside(normals, cells.directions)
+        if not (new.size or normals.size):
             break
-        leads = _spanning(new, leads)[:, : AXES - 1]
+        leads = _spanning(new, normals[:, :1], leads)[:, : AXES - 1]
     return Explored(*best, used, tuple(complete[:-1])) if best else None
+
+
+def _outside(directions: Floats, basis: Floats) -> Floats:
+    """Return those directions that do not nearly lie in the span of an orthonormal basis."""
+    return directions[:, np.linalg.norm(basis.T @ directions, axis=0) < ALIGNED]
 
 
 def _spanning(*groups: Floats) -> Floats:
@@ -94,7 +106,7 @@ def _spanning(*groups: Floats) -> Floats:
 def _displaced(msm: StateModel, cells: Grid) -> Floats:
     """Return the directions in which states on the way to the event are far from ordinary."""
     states = msm.states
-    if msm.probability:
+    if msm.value.any():
         values, average = msm.value[msm.cells], msm.mass @ msm.value / msm.mass.sum()
         high = values >= np.minimum(10 * average, values.max())
         weights = np.sqrt(msm.weights * values) * high

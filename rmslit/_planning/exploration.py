@@ -69,8 +69,7 @@ def explore(engine: Engine, grid: Grid, allowance: float) -> StateModel:
             ledger.shun(state)
             continue
         frontier = ledger.matter() & (msm.steps == 0)
-        # A way out that is still being followed makes a trap of the cells behind it.
-        closed = msm.mass[frontier].sum() < NEGLIGIBLE * msm.mass.sum()
+        closed = _is_closed(msm, frontier, engine.problem.thresholds[-1])
         stable = before / 2 < msm.probability < 2 * before
         quiet = quiet + 1 if stable and closed and frontier.mean() < FRONTIER else 0
         stuck = stuck + 1 if len(msm.mass) == known else 0
@@ -83,6 +82,16 @@ def explore(engine: Engine, grid: Grid, allowance: float) -> StateModel:
         if quiet >= QUIET or (stuck and not msm.probability):
             size = min(GROWTH * size, MOST_HOPS, engine.capacity)
     return msm
+
+
+def _is_closed(msm: StateModel, frontier: Bools, threshold: float) -> bool:
+    """Tell whether the cells that no hop has left hold little of the time, and of the answer.
+
+    Otherwise a way out is still being followed, and the cells behind it look like a trap.
+    """
+    waiting = msm.weights * frontier[msm.cells]
+    rare = waiting[msm.states.score >= threshold].sum()
+    return waiting.sum() < NEGLIGIBLE * msm.mass.sum() and rare <= FRONTIER * msm.probability
 
 
 def _least_mass(msm: StateModel) -> float:

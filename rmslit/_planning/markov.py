@@ -115,6 +115,12 @@ class StateModel:
         """The risk, kept within bounds that the value sets, since that is known far better."""
         return np.clip(self.risk, CALM * self.value, STORMY * self.value)
 
+    @property
+    def is_stormy(self) -> bool:
+        """Whether most of the work is where one step may multiply the value many times."""
+        work = self.mass * self.stake
+        return bool(work @ (self.risk**2 > STORMY * self.value**2) > work.sum() / 2)
+
     def neglect(self, importance: LearnedImportance | None) -> float:
         """Return the part of the way to the event that an importance rates far too low.
 
@@ -131,9 +137,9 @@ class StateModel:
         usual = np.add.reduceat(mass * stake, edges) / np.add.reduceat(mass, edges)
         usual = np.repeat(usual, np.diff(edges, append=len(order)))
         # States that are no higher than the ordinary ones get no more particles than those do.
-        origin = self.origin[order] / (self.origin[order].sum() or 1)
+        origin, value = self.origin[order] / (self.origin[order].sum() or 1), self.value[order]
         low = heights[order] <= origin @ heights[order]
-        underrated = stake > UNDERRATED * np.where(low, np.minimum(usual, origin @ stake), usual)
+        underrated = (stake > UNDERRATED * usual) | (low & (value > UNDERRATED * (origin @ value)))
         return float((mass * stake) @ underrated / (mass @ stake or 1))
 
 

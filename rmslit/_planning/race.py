@@ -100,16 +100,16 @@ def run(engine: Engine, trials: list[Trial], allowance: float, rel_error: float)
     """Return the winner. The simplest candidates should come first."""
     error, end = math.sqrt(rel_error), engine.steps + SHARE * engine.meter.remaining
     brief = min(BRIEF * engine.problem.default_steps, engine.meter.remaining)
-    least = min(allowance, end - engine.steps) / GROWTH**2
+    least = min(allowance, end - engine.steps) / GROWTH
     while True:
         for trial in trials:
-            (leader, floor), steps = _standings(trials), allowance
+            (leader, floor), steps = _standings(trials), allowance / math.sqrt(trial.handicap)
             if leader.is_done(error, floor):
                 cost = leader.cost * leader.handicap
                 if cost / rel_error**2 < brief:
                     return leader
-                steps = cost / error**2 / MARGIN
-            steps = min(steps / trial.handicap, (end - engine.steps) / 2)
+                steps = cost / error**2 / (MARGIN * trial.handicap)
+            steps = min(steps, (end - engine.steps) / 2)
             if not trial.failed and steps > max(trial.steps, least):
                 trial.extend(engine, steps, error, floor)
         leader, floor = _standings(trials)

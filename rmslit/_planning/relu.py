@@ -31,7 +31,7 @@ HOPELESS = 3.0
 
 
 def fit(explored: Explored, rng: np.random.Generator) -> LearnedImportance:
-    """Fit the logarithm of the stake, as a function of the state and the time, to every model."""
+    """Fit the log of the larger of value and stake, by the state and the time, to every model."""
     models = [explored.msm, *explored.earlier]
     basis, examples = _basis(explored, models), [_examples(msm, rng) for msm in models]
     states = Particles.join([states for states, _ in examples])
@@ -67,7 +67,9 @@ def _examples(msm: StateModel, rng: np.random.Generator) -> tuple[Particles, Flo
     emphasis /= np.sqrt(np.bincount(band, emphasis)[band] + 1e-9)  # A plateau needs few points.
     rows = rng.choice(len(flux), POINTS, p=emphasis / emphasis.sum())
     states, floor = msm.states[rows], msm.reward * math.exp(-HOPELESS)
-    return states, np.log(np.maximum(msm.stake[msm.cells[rows]], floor))
+    # Where the risk is the smaller, it is too noisy to follow. The levels still allow for it.
+    targets = np.maximum(msm.value, msm.stake)[msm.cells[rows]]
+    return states, np.log(np.maximum(targets, floor))
 
 
 def _least_squares(z: Floats, y: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:

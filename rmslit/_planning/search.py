@@ -12,9 +12,9 @@ shows to lack one starts far behind, and the estimate warns if it wins all the s
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
+from functools import cache, partial
 
 from .._engine import scouts
 from .._engine.engine import Engine
@@ -55,14 +55,15 @@ def plan(engine: Engine, request: Request, warm: WarmUp | None) -> SplittingPlan
     meter.announce("exploring")
     explorer = Engine(problem.steered_by(None) if problem.steered else problem, rng, meter)
     bulk = observe(explorer, warm, allowance / 4 * request.effort)
-    guess = forecast(problem, bulk, faces(explorer, bulk))
-    explored = axes.search(explorer, bulk, guess, allowance)
+    planes = faces(explorer, bulk)
+    guess = forecast(problem, bulk, planes)
+    explored = axes.search(explorer, bulk, guess, planes, allowance)
     if explored and request.hazard and not problem.hazard:  # There may be leaps on the way.
         leaps, hazard = scouting.trial(explorer, scouting.on_the_way(explorer, explored.msm.probes))
         if leaps:
             engine, explorer = (scouting.watching(each, hazard) for each in (engine, explorer))
-            explored = axes.search(explorer, bulk, guess, allowance)
-    explored = explored if explored and explored.msm.probability else None
+            explored = axes.search(explorer, bulk, guess, planes, allowance)
+    explored = explored if explored and explored.msm.value.any() else None
     guess = guess if request.search and not problem.score_is_state else None
     field = _Field(engine, request, warm, explored)
     if allowance < SHORTEST:  # There are too few steps for a race.
@@ -96,12 +97,14 @@ class _Field:
         ideal = min(explored.msm.cost, DEAREST) if explored else 0.0
         allowance = max(FIRST_ALLOWANCE * ideal / target, SHORTEST)
         winner = race.run(engine, self.trials(guess), allowance, target)
-        if winner.plan is None or not (explored or winner.cost < math.inf):
+        if winner.plan is None or winner.mean.log_value == -math.inf:
             return self.by_pilot(lambda: None, engine.meter)  # If it fails too, it says why.
         scouted = design.with_scouts(winner.plan, engine, request.hazard, scouts.SHARE)
         untried = scouted.hazard and not engine.problem.hazard  # The tails may be stretched.
         if untried and winner.is_done(math.sqrt(target)):
-            rivals = [winner, Trial(lambda _: scouted, 2 * winner.handicap)]
+            # Where steps go far, the trial without scouts was flattered by those that it missed.
+            odds = 1 / 2 if explored and explored.msm.is_stormy else 2
+            rivals = [winner, Trial(lambda _: scouted, odds * winner.handicap)]
             winner = race.run(engine, rivals, 0, target)
         found = winner.plan
         assert found is not None
@@ -111,16 +114,29 @@ class _Field:
             found = dataclasses.replace(found, cost=steps, variance=cost / steps)
             wanted = design.replica_variance(engine, request, cost)
             found = design.scaled(found, engine, found.variance / wanted)
-        return dataclasses.replace(found, mismatch=math.inf if self._lacks(found, guess) else 1.0)
+        return dataclasses.replace(found, mismatch=math.inf if self._lacks(winner, guess) else 1.0)
 
-    def _lacks(self, found: SplittingPlan, guess: Forecast | None) -> bool:
-        """Tell whether a plan seems to miss a route. Plain simulation can miss only a trap."""
-        if self.explored and not found.traits.splits:
-            msm = self.explored.msm
-            if self.warm is None or msm.mass[msm.origin == 0].sum() < ROUGHLY:
-                return False
-        fitted = found.importance not in (None, guess)
-        return self._neglect(found.importance) > (ROUGHLY if fitted else A_ROUTE)
+    @property
+    def _trap(self) -> bool:
+        """Whether cells that no plain path visited hold some of the time of a steady state."""
+        if self.explored is None or self.warm is None:
+            return False
+        return bool(self.explored.msm.mass[self.explored.msm.origin == 0].sum() > ROUGHLY)
+
+    def _lacks(self, winner: Trial, guess: Forecast | None) -> bool:
+        """Tell whether the winner seems to miss a route, or a trap.
+
+        Plain simulation misses no route, and nor does a trial that has found far more than all the
+        routes of the model hold. But only levels from the model lead into a trap.
+        """
+        if self.explored is None or (found := winner.plan) is None:
+            return False
+        most = A_ROUTE if found.importance in (None, guess) else ROUGHLY
+        neglects = self._neglect(found.importance) > most
+        if self._trap:
+            return neglects or not (found.trunk and found.trunk.whole)
+        outdone = winner.floor > math.log(self.explored.msm.probability / A_ROUTE or 1)
+        return neglects and found.traits.splits and not outdone
 
     def trials(self, guess: Forecast | None) -> list[Trial]:
         """Return the candidates, with those first that are quickest to make and to compile."""
@@ -130,15 +146,17 @@ class _Field:
         if guess:
             guides.append((lambda: guess, DOUBTED if self._neglect(guess) > A_ROUTE else 1))
         if explored and request.search and (ruled_out or not whole):
-            guides.append((functools.cache(lambda: relu.fit(explored, self.engine.rng)), 1))
-        ways = [self.by_model, self.by_pilot] if explored else [self.by_pilot]
+            guides.append((cache(lambda: relu.fit(explored, self.engine.rng)), 1))
+        each = lambda way, doubt: [Trial(partial(way, guide), h * doubt) for guide, h in guides]
+        blind = DOUBTED if self._trap else 1
+        modelled, piloted = each(self.by_model, 1) if explored else [], each(self.by_pilot, blind)
+        # A pilot is dearer, but it places levels more finely, and none for a common event.
         common = explored and explored.msm.probability > design.COMMON**2
-        if common or request.rel_error <= min(design.FINE):
-            ways.reverse()  # A pilot is dearer, but places levels more finely, or none at all.
-        trials = [Trial(functools.partial(way, guide), h) for way in ways for guide, h in guides]
+        precise = request.rel_error <= min(design.FINE)
+        trials = piloted + modelled if common or precise else modelled + piloted
         if request.method == "auto":
             plain = Request("monte_carlo", effort=request.effort / 4)
-            trials.append(Trial(lambda meter: self.by_pilot(lambda: None, meter, plain), 2))
+            trials.append(Trial(partial(self.by_pilot, lambda: None, request=plain), 2 * blind))
         return trials
 
     def _neglect(self, importance: LearnedImportance | None) -> float:

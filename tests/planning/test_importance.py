@@ -99,7 +99,7 @@ def test_uneven_levels_are_diagnosed(walk):
 
 def test_a_second_stable_state_is_diagnosed():
     well = rl.SDE(lambda x: x[0] - x[0] ** 3, 0.2, -1.0, dt=0.1)
-    estimate = rl.steady_state(well, 1.2, max_steps=3e8, seed=12)
+    estimate = rl.steady_state(well, 1.2, method="fixed", max_steps=3e8, seed=12)
     assert warned(estimate, "second stable state") and estimate.steps < 3e7
 
 

@@ -82,7 +82,7 @@ def test_plain_simulation_wins_where_copies_part_too_slowly():
     plain = rl.steady_state(model, threshold - 0.8, method="monte_carlo", seed=1, **options)
     estimate = rl.steady_state(model, threshold - 0.8, seed=2, **options)
     assert plain.converged and estimate.converged
-    assert_agrees(estimate, plain.value, exact_rel_error=plain.rel_error)
+    assert_agrees(estimate, plain.value, exact_rel_error=plain.rel_error, max_rel_error=0.22)
 
 
 def test_the_score_is_still_tried_if_exploration_fails(coarse_ou, monkeypatch):

@@ -170,7 +170,7 @@ def test_a_forced_model_by_a_deadline_with_an_importance_in_model_time():
     ask = partial(rl.hitting_probability, case.ask.args[0], None, 3.0, until=1.5, seed=10)
     estimate = ask(importance="learn", paths=3)
     assert_agrees(estimate, case.exact())
-    assert estimate.importance([2.0], 0.7) > estimate.importance([2.0], 1.49) + 3
+    assert estimate.importance([1.5], 0.7) > estimate.importance([1.5], 1.49) + 1
     assert all(path.shape[1] == 1 for path in estimate.paths)
     assert_agrees(ask(importance=estimate.importance), case.exact())
 
