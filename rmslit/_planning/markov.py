@@ -85,6 +85,8 @@ class StateModel:
     """The share of each cell in the states that paths start from."""
     scouts: float = 0.0
     """The one of the `SHARES` that costs least, for which the risks are."""
+    prize: Floats | float = 0.0
+    """The mean reward on arrival. With holding times, a particle must live on to collect it."""
 
     @property
     def weights(self) -> Floats:
@@ -113,7 +115,7 @@ class StateModel:
     @property
     def stake(self) -> Floats:
         """The risk, kept within bounds that the value sets, since that is known far better."""
-        return np.clip(self.risk, CALM * self.value, STORMY * self.value)
+        return np.clip(self.risk, CALM * self.value, STORMY * (self.value + self.prize))
 
     @property
     def is_stormy(self) -> bool:
@@ -190,7 +192,9 @@ def solve(hops: Hops, origin: Floats, steady: bool, states: Particles, cells: In
     # A trap is worth less than the ordinary states. It matters as much as if it were worth more.
     value = abs(value - steady * (origin @ value))
     # Scouts take the risk out of a leap. It returns where they land, and are merged by lot.
-    worth = (value[end] + rewards * (hops.rank > 0)) * alive * (end == hops.end)
+    arrives, won = alive * (end == hops.end), rewards * (hops.rank > 0)
+    worth = (value[end] + won) * arrives
+    prize = totals(end, flow * won * arrives, n) / np.where(visits > 0, visits, np.inf)
     leap, risks = np.minimum(abs(surprise), worth), []
     for scouted in (1 - np.array(kept) / count) * (worth + rewards > value[hops.start]):
         landed = totals(end, flow * scouted * leap**2, n) / np.where(visits > 0, visits, 1)
@@ -200,7 +204,7 @@ def solve(hops: Hops, origin: Floats, steady: bool, states: Particles, cells: In
     mass = np.where(launched > 0, visits * length, arrivals)
     best = int(np.argmin(np.sqrt(1 + SHARES) * (np.array(risks) @ mass)))
     found = mass, value, risks[best], length * launched, probability, reward
-    return StateModel(*found, states, cells, origin, float(SHARES[best]))
+    return StateModel(*found, states, cells, origin, float(SHARES[best]), prize)
 
 
 def _lower_thresholds(rank: Ints, time: Floats) -> Floats:

@@ -62,10 +62,10 @@ class Trial:
         """The logarithm of what it shows the probability to be at least.
 
         That is two errors lower, or more. An estimate that rests on one particle has an error of
-        one, and by Markov's inequality it is seldom fifty times too high.
+        one, and by Markov's inequality it is 400 times too high at most once in 400.
         """
         error = self.mean.rel_error
-        return self.mean.log_value - 2 * error * (1 + error)
+        return self.mean.log_value - 2 * error * (1 + 2 * error**2)
 
     def falls_short(self, floor: float) -> bool:
         """Tell whether it has clearly found less than the probability whose log is ``floor``."""

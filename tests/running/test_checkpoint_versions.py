@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import rmslit as rl
-from benchmarks import jumps
+from benchmarks import hard_cases, jumps
 from rmslit import _storage, analytic
 from rmslit.exact._hitting import ExactQuestion
 from rmslit.questions.splitting import SplittingQuestion
@@ -184,6 +184,18 @@ def test_a_file_with_no_scouts_warns_if_its_model_leaps(tmp_path, monkeypatch):
     estimate = jumps.waiting_time(0.25, 1e-7).ask(rel_error=0.15, seed=1, checkpoint=path)
     assert estimate.replicas == stored
     assert any("sent no scouts" in warning for warning in estimate.warnings)
+
+
+def test_a_file_keeps_its_share_of_scouts(tmp_path, monkeypatch):
+    path = pathlib.Path(shutil.copy(FIXTURES / "checkpoints-v2/scouted-finished.json", tmp_path))
+    before = content(path)
+    forbid_pilots(monkeypatch)
+    _, ask, exact = hard_cases.server(None)
+    estimate = ask(rel_error=0.02, seed=1, checkpoint=path)
+    assert before["plan"]["scouts"] == 1 / 16 and content(path)["plan"] == before["plan"]
+    assert before["replicas"].items() < content(path)["replicas"].items()
+    assert estimate.scouts and not estimate.warnings
+    assert_agrees(estimate, exact, max_rel_error=0.02)
 
 
 def test_a_steady_state_of_objects_resumes_to_the_same_result(tmp_path, monkeypatch):
