@@ -32,6 +32,8 @@ DISPLACED = 2.5
 """A direction matters if its mean square on the way to the event is so many times the usual."""
 A_ROUTE = 0.02
 """An importance that neglects this part of the way to the event lacks a route."""
+BLUR = 10
+"""Cells that blur overstate by about this factor both the answer and what a forecast neglects."""
 
 
 class Explored(NamedTuple):
@@ -45,7 +47,13 @@ class Explored(NamedTuple):
 
     def neglect(self, importance: LearnedImportance | None) -> float:
         """Return the most that an importance, or the score, neglects by any of the models."""
-        return max(msm.neglect(importance) for msm in (self.msm, *self.earlier))
+        most = max(msm.neglect(importance) for msm in (self.msm, *self.earlier))
+        return most / BLUR if self.grid.blurs and isinstance(importance, Forecast) else most
+
+    @property
+    def rough(self) -> float:
+        """The answer, so roughly that an estimate should not be far lower; or zero if unknown."""
+        return (self.msm.rel_error < 1) * self.msm.probability / (BLUR if self.grid.blurs else 1)
 
 
 def search(
@@ -79,7 +87,7 @@ def search(
         if cells.counted or not bulk.wide:
             break
         new = displaced[:, bulk.lasts(displaced)][:, : 1 if leads.shape[1] == AXES - 1 else None]
-        foreseen = guess is not None and msm.neglect(guess) < A_ROUTE
+        foreseen = guess is not None and Explored(msm, cells, used, ()).neglect(guess) < A_ROUTE
         new = _outside(new, leads)[:, : 0 if foreseen else 1]
         normals = _outside(normals, cells.directions)
         if not (new.size or normals.size):

@@ -76,10 +76,10 @@ def _best_planes(problem: Problem, bulk: Bulk, rows: Floats) -> Forecast | None:
         return None
     slopes, gap = slopes[useful] / error[useful, None], gap[useful] / error[useful]
     gap += LASTING * np.log(np.maximum(lead[useful], 1))
-    chosen = _fewest(slopes, gap)
+    latest = np.minimum(problem.horizon - lead[useful], np.finfo(float).max)
+    chosen = _fewest(slopes, gap, latest)
     weights = bulk.whiten @ slopes[chosen].T
-    latest = np.minimum(problem.horizon - lead[useful][chosen], np.finfo(float).max)
-    return Forecast(np.vstack([weights, gap[chosen] - bulk.centre @ weights]), latest)
+    return Forecast(np.vstack([weights, gap[chosen] - bulk.centre @ weights]), latest[chosen])
 
 
 def _lowered(rows: Floats, part: float) -> Floats:
@@ -122,17 +122,17 @@ def _ahead(rows: Floats, motion: Autoregression, counts: list[int]) -> Floats:
     return np.vstack(found)
 
 
-def _fewest(slopes: Floats, gap: Floats) -> list[int]:
+def _fewest(slopes: Floats, gap: Floats, latest: Floats) -> list[int]:
     """Choose the planes whose maximum is closest to that of them all, on the way to the event.
 
     Along the likeliest way, a plane's own direction holds the state at the part of the distance
-    that the plane explains.
+    that the plane explains. That is at its ``latest`` time, when longer leads no longer apply.
     """
     size = np.sum(slopes**2, axis=1)
     points = slopes * (-gap / (1 + size))[:, None]
     points = np.vstack([points, points / 2])
     heights = np.minimum(points @ slopes.T + gap, 0)
-    log_chances = -(heights**2) / 2
+    log_chances = np.where(np.tile(latest, 2)[:, None] <= latest, -(heights**2) / 2, -np.inf)
     chosen = [0]
     best = log_chances[:, 0]
     for _ in range(UNITS - 1):

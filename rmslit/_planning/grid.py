@@ -50,6 +50,14 @@ class Grid:
     stride: float
     """The steps in a slab. A few hops are so long, or a long wait would take many rounds."""
 
+    @property
+    def blurs(self) -> bool:
+        """Whether cells leave out directions as well as lump times together.
+
+        Near a deadline, hopeless states then share cells with promising ones, and seem promising.
+        """
+        return self.slab < math.inf and self.bulk.wide and not self.counted
+
     def centred(self, particles: Particles) -> Floats:
         """Return the coordinates ``z``, less their trend."""
         ages = self.bulk.times(particles) - self.bulk.times(self.bulk.states).mean()

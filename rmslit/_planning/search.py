@@ -76,7 +76,7 @@ def plan(engine: Engine, request: Request, warm: WarmUp | None) -> SplittingPlan
         found = field.best(guess)
     if request.particles or not request.restarts:  # The candidates are plans for RESTART.
         found = field.by_pilot(lambda: found.importance, meter, request)
-    rough = explored.msm.probability if explored and explored.msm.rel_error < 1 else 0.0
+    rough = explored.rough if explored else 0.0
     return dataclasses.replace(found, search_steps=meter.steps - start, rough=rough)
 
 
