@@ -145,6 +145,17 @@ def with_scouts(plan: SplittingPlan, engine: Engine, hazard: float, share: float
     return scaled(dataclasses.replace(plan, hazard=hazard, scouts=share), engine, 1)
 
 
+def unhurried(plan: SplittingPlan, meter: Meter, rel_error: float) -> SplittingPlan:
+    """Enlarge the first replicas of a run with scouts, to the work that its plan foresees.
+
+    Scouts can make a run so short that all its replicas miss a lesser route, agree, and stop. The
+    enlargement takes at most twice the steps that planning did.
+    """
+    steps = min(plan.cost * plan.variance / rel_error**2, 2 * meter.steps, meter.remaining / SPARE)
+    size = int(steps / (FIRST * plan.cost)) if plan.hazard else 1
+    return dataclasses.replace(plan, smallest=max(min(size, plan.largest), 1))
+
+
 def scaled(plan: SplittingPlan, engine: Engine, factor: float) -> SplittingPlan:
     """Return the plan whose replicas do about so many times the work, if they can."""
     trunk, wanted = plan.trunk, plan.trials * factor

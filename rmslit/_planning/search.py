@@ -114,6 +114,7 @@ class _Field:
             found = dataclasses.replace(found, cost=steps, variance=cost / steps)
             wanted = design.replica_variance(engine, request, cost)
             found = design.scaled(found, engine, found.variance / wanted)
+            found = design.unhurried(found, engine.meter, target)
         return dataclasses.replace(found, mismatch=math.inf if self._lacks(winner, guess) else 1.0)
 
     @property
@@ -153,7 +154,8 @@ class _Field:
         # A pilot is dearer, but it places levels more finely, and none for a common event.
         common = explored and explored.msm.probability > design.COMMON**2
         precise = request.rel_error <= min(design.FINE)
-        trials = piloted + modelled if common or precise else modelled + piloted
+        timed = not request.search and self.engine.problem.horizon < math.inf  # Cells lump times.
+        trials = piloted + modelled if common or precise or timed else modelled + piloted
         if request.method == "auto":
             plain = Request("monte_carlo", effort=request.effort / 4)
             trials.append(Trial(partial(self.by_pilot, lambda: None, request=plain), 2 * blind))
