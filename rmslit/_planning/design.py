@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from .._engine.engine import Engine
-from .._engine.meter import GaveUp
+from .._engine.meter import GaveUp, Meter
 from .._engine.particles import Particles
 from .._engine.problem import Problem
 from .._running.plan import SplittingPlan, Trunk
