@@ -61,7 +61,8 @@ def report(
     _add_trunk(shared, plan, plan.trunk, sample)
     if problem.program.timing.holding:
         details["holding"] = True
-    if ratio > doubts.SUSPECT and not problem.program.objects:
+    suspect = doubts.POOR if plan.search_steps else doubts.SUSPECT  # A race flatters its winner.
+    if ratio > suspect and not problem.program.objects:
         warnings += _validate(Engine(problem, rng, meter), plan.trunk, request.learnable)
     return [Report(details | _factors(sample, j), warnings) for j in range(len(problem.thresholds))]
 
