@@ -81,7 +81,7 @@ def test_a_larger_well_that_the_warm_up_never_saw_is_weighed(monkeypatch):
 def test_long_leaps_need_no_long_exploration():
     case = CASES["Two channels"]
     estimate = case.ask(max_steps=1e8, seed=3)
-    assert estimate.converged and estimate.search_steps < estimate.steps / 4
+    assert estimate.converged and estimate.search_steps < 1e7 and estimate.steps < 3e7
     assert_agrees(estimate, case.exact(), max_rel_error=0.05)
 
 
