@@ -99,9 +99,8 @@ def _estimates(question: Question[AnyPlan, Stats], options: Options) -> list[Est
             )
         except GaveUp as reason:
             method = str(question.identity["method"])
-            advice = ", before sampling began; try ten times as many" * isinstance(
-                reason, OutOfSteps
-            )
+            in_planning = isinstance(reason, OutOfSteps)
+            advice = ", before sampling began; try ten times as many" if in_planning else ""
             return [no_estimate(f"{reason}{advice}", method, meter.steps)] * question.count
         finally:
             store.close()

@@ -37,13 +37,6 @@ class Autoregression(NamedTuple):
     noise: Floats
     """The covariance of its error."""
 
-    def doubled(self) -> Autoregression:
-        """Return the forecast for twice the lag."""
-        lag, gain, shift, noise = self
-        return Autoregression(
-            2 * lag, gain @ gain, shift @ gain + shift, gain.T @ noise @ gain + noise
-        )
-
 
 @dataclasses.dataclass(frozen=True)
 class Bulk:

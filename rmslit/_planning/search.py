@@ -69,9 +69,8 @@ def plan(engine: Engine, request: Request, warm: WarmUp | None) -> SplittingPlan
     if allowance < SHORTEST:  # There are too few steps for a race.
         helps = request.insist or main_directions(bulk, guess).shape[1] > 1
         trials = field.trials(guess)
-        found = min(trials[bool(guess) and helps :], key=lambda trial: trial.handicap).prepare(
-            meter
-        )
+        trials = trials[1:] if guess and helps else trials  # The score comes first.
+        found = min(trials, key=lambda trial: trial.handicap).prepare(meter)
     else:
         found = field.best(guess)
     if request.particles or not request.restarts:  # The candidates are plans for RESTART.
