@@ -50,8 +50,11 @@ def encode(value: object, objects: bool = True) -> Any:  # noqa: ANN401
         kind = "int64" if value.dtype.kind == "i" else "float64"
         data = [v if math.isfinite(v) else str(v) for v in value.ravel().tolist()]
         return {"$array": data, "dtype": kind, "shape": list(value.shape)}
+    if isinstance(value, Forecast):
+        ending = {"ending": encode(ending) for ending in value.args[3:]}
+        return {"$forecast": encode(value.args[:3]), **ending}
     if isinstance(value, LearnedImportance):
-        return {"$forecast" if isinstance(value, Forecast) else "$importance": encode(value.args)}
+        return {"$importance": encode(value.args)}
     if isinstance(value, Mapping):
         return {key: encode(item, objects) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -70,7 +73,7 @@ def decode(value: object) -> Any:  # noqa: ANN401
     if "$importance" in value:
         return LearnedImportance(*decode(value["$importance"]))
     if "$forecast" in value:
-        return Forecast(*decode(value["$forecast"]))
+        return Forecast(*decode(value["$forecast"]), ending=decode(value.get("ending")))
     if "$array" in value:
         return np.array(value["$array"], dtype=value["dtype"]).reshape(value["shape"])
     return {key: decode(item) for key, item in value.items()}

@@ -96,10 +96,10 @@ def _in_order(bits: Any) -> int:  # noqa: ANN401
 
 
 @functools.cache
-def _forecast(d: int, timed: bool) -> Callable[..., float]:
+def _forecast(d: int, timed: bool, ends: bool) -> Callable[..., float]:
     """Return a forecast as a plain loop, like `_fit`."""
 
-    def forecast(planes: Floats, latest: Floats, trend: Floats, x: Floats, t: float) -> float:
+    def best(planes: Floats, latest: Floats, trend: Floats, x: Floats, t: float) -> float:
         if len(x) != d:
             raise ValueError(OTHER_LENGTH)
         largest = -(2**63) + 1
@@ -110,12 +110,32 @@ def _forecast(d: int, timed: bool) -> Callable[..., float]:
                 u += x[j] * planes[j, k]
             rank = _in_order(np.float64(u).view(np.int64))
             largest = rank if rank > largest else largest
-        z = np.int64(_in_order(largest)).view(np.float64)
-        return -0.7 + z * (0.8 - (z if z < 0 else 0.0) / 2)
+        return np.int64(_in_order(largest)).view(np.float64)
 
+    def with_ending(
+        planes: Floats, latest: Floats, trend: Floats, ending: Floats, x: Floats, t: float
+    ) -> float:
+        z, low, high = best(planes, latest, trend, x, t), 0, len(ending) - 1
+        while low < high:  # Bisect for the first row that still applies.
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if ending[middle, 0, d + 1] < t else (low, middle)
+        for face in range(ending.shape[1]):
+            u = ending[low, face, d]
+            for j in range(d):
+                u += x[j] * ending[low, face, j]
+            z = max(z, u)
+        return _log_chance(z)
+
+    if ends:
+        return with_ending
     if timed:
-        return forecast
-    return lambda planes, latest, trend, x: forecast(planes, latest, trend, x, 0.0)
+        return lambda planes, latest, trend, x, t: _log_chance(best(planes, latest, trend, x, t))
+    return lambda planes, latest, trend, x: _log_chance(best(planes, latest, trend, x, 0.0))
+
+
+def _log_chance(z: Any) -> Any:  # noqa: ANN401
+    """Return a function that is near log Φ(z), but goes on rising."""
+    return -0.7 + z * (0.8 - np.minimum(z, 0.0) / 2)
 
 
 class Forecast(LearnedImportance):
@@ -124,18 +144,31 @@ class Forecast(LearnedImportance):
     Column ``k`` of ``(x, 1) @ planes + t * trend`` is the forecast for one lead time, less the
     threshold, in units of its error. It applies while ``t <= latest[k]``. With ``z`` the largest of
     them, the importance is ``-0.7 + z * (0.8 - min(z, 0) / 2)``, near the logarithm of Φ(z).
+
+    Under a horizon, the forecasts for its very last step count too. The ``ending`` has them by time
+    and by face of the score: the slopes, the intercept, and the latest ``t`` that they serve.
     """
 
     kind = "forecast"
 
-    def __new__(cls, planes: ArrayLike, latest: ArrayLike, trend: ArrayLike = 0.0) -> Forecast:
+    def __new__(
+        cls,
+        planes: ArrayLike,
+        latest: ArrayLike,
+        trend: ArrayLike = 0.0,
+        ending: ArrayLike | None = None,
+    ) -> Forecast:
         planes, latest = _checks.array("planes", planes), _checks.array("latest", latest)
         if planes.shape[1:] != (UNITS,) or len(planes) < 2 or latest.shape != (UNITS,):
             raise ValueError(f"planes must have {UNITS} columns, and latest {UNITS} entries")
-        trend = _checks.array("trend", np.broadcast_to(trend, UNITS))
-        timed = latest.min() < np.finfo(float).max or trend.any()
-        function = _forecast(len(planes) - 1, bool(timed))
-        return functools.partial.__new__(cls, function, planes, latest, trend)
+        args = [planes, latest, _checks.array("trend", np.broadcast_to(trend, UNITS))]
+        if ending is not None:
+            args.append(ending := _checks.array("ending", ending))
+            if ending.shape[2:] != (len(planes) + 1,) or not ending.size:
+                raise ValueError(f"ending must have three axes, the last of {len(planes) + 1}")
+        timed = latest.min() < np.finfo(float).max or args[2].any()
+        function = _forecast(len(planes) - 1, bool(timed), ending is not None)
+        return functools.partial.__new__(cls, function, *args)
 
     @property
     def coordinates(self) -> int:
@@ -144,14 +177,26 @@ class Forecast(LearnedImportance):
 
     def retimed(self, coordinates: int, tick: float, time_per_t: float) -> Forecast:
         """Return it for another ``t``, as for any `LearnedImportance`."""
-        planes, latest, trend = self.args
+        planes, latest, trend, *endings = self.args
         trend = trend / tick + time_per_t * planes[coordinates:-1].sum(axis=0)
         never = np.finfo(float).max
         latest = np.multiply(latest + 0.5, tick, out=latest.copy(), where=latest < never)
-        return Forecast(np.vstack([planes[:coordinates], planes[-1]]), latest, trend)
+        for k, ending in enumerate(endings):
+            slopes, clock, intercept, age = np.split(ending, [coordinates, -2, -1], axis=2)
+            intercept = intercept + clock.sum(axis=2, keepdims=True) * age * tick * time_per_t
+            endings[k] = np.dstack([slopes, intercept, (age + 0.5) * tick])
+        return Forecast(np.vstack([planes[:coordinates], planes[-1]]), latest, trend, *endings)
 
-    def _values(self, x: Floats, t: Floats) -> Floats:
-        planes, latest, trend = self.args
+    def standard_score(self, x: Floats, t: Floats) -> Floats:
+        """Return ``z``, which is negative as long as the forecasts fall short."""
+        planes, latest, trend, *endings = self.args
         offsets = np.where(t[..., None] <= latest, planes[-1] + t[..., None] * trend, OUT_OF_REACH)
         z = np.max(x @ planes[:-1] + offsets, axis=-1)
-        return -0.7 + z * (0.8 - np.minimum(z, 0) / 2)
+        for ending in endings:
+            rows = ending[ending[:-1, 0, -1].searchsorted(t)]
+            last = np.sum(rows[..., :-2] * x[..., None, :], axis=-1) + rows[..., -2]
+            z = np.maximum(z, last.max(axis=-1))
+        return z
+
+    def _values(self, x: Floats, t: Floats) -> Floats:
+        return _log_chance(self.standard_score(x, t))

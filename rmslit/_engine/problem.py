@@ -123,6 +123,11 @@ class Problem:
         return self.steady and self.program.timing.holding and not self.recycles
 
     @property
+    def final(self) -> bool:
+        """Whether only the end of a path counts."""
+        return False
+
+    @property
     def scouted(self) -> bool:
         """Whether there are scouts: of the step, or of a random start."""
         return self.hazard > 0 or self.program.starts is not None

@@ -32,8 +32,6 @@ DISPLACED = 2.5
 """A direction matters if its mean square on the way to the event is so many times the usual."""
 A_ROUTE = 0.02
 """An importance that neglects this part of the way to the event lacks a route."""
-BLUR = 10
-"""Cells that blur overstate by about this factor both the answer and what a forecast neglects."""
 
 
 class Explored(NamedTuple):
@@ -47,13 +45,12 @@ class Explored(NamedTuple):
 
     def neglect(self, importance: LearnedImportance | None) -> float:
         """Return the most that an importance, or the score, neglects by any of the models."""
-        most = max(msm.neglect(importance) for msm in (self.msm, *self.earlier))
-        return most / BLUR if self.grid.blurs and isinstance(importance, Forecast) else most
+        return max(msm.neglect(importance) for msm in (self.msm, *self.earlier))
 
     @property
     def rough(self) -> float:
         """The answer, so roughly that an estimate should not be far lower; or zero if unknown."""
-        return (self.msm.rel_error < 1) * self.msm.probability / (BLUR if self.grid.blurs else 1)
+        return (self.msm.rel_error < 1) * self.msm.probability
 
 
 def search(
@@ -64,12 +61,13 @@ def search(
     normals = normals[:, bulk.lasts(normals) & (1 < len(faces) <= 2 * ATTEMPTS)]  # Or it is round.
     leads = bulk.omen if guess is None else main_directions(bulk, guess)
     coarseness, end, used = 1.0, engine.steps + allowance, leads[:, :0]
+    guide = guess if bulk.wide and engine.problem.horizon < math.inf else None
     best: tuple[StateModel, Grid] | None = None
     complete: list[StateModel] = []
     for _ in range(ATTEMPTS):
         if (left := end - engine.steps) < allowance / COARSER**ATTEMPTS:
             break
-        cells, finished = grid(engine, bulk, leads, coarseness), True
+        cells, finished = grid(engine, bulk, leads, coarseness, guide), True
         try:
             msm = explore(engine, cells, left / 2 if bulk.wide else left)
         except TooFine as stopped:
@@ -92,6 +90,7 @@ def search(
         normals = _outside(normals, cells.directions)
         if not (new.size or normals.size):
             break
+        guide = None
         leads = _spanning(new, normals[:, :1], leads)[:, : AXES - 1]
     return Explored(*best, used, tuple(complete[:-1])) if best else None
 

@@ -114,11 +114,11 @@ def observe(engine: Engine, warm: WarmUp | None, allowance: float) -> Bulk:
     pairs = min(PAIRS + PAIRS_PER_COORDINATE * width, 4 * engine.capacity, allowance / 2)
     pairs = max(pairs, 4 * CHAINS)
     if warm is None:
-        before, after, heralds, peaks = _from_the_start(engine, int(pairs), allowance)
+        before, heralds, peaks = _from_the_start(engine, int(pairs), allowance)
         watched, clocked = np.ones(width), engine.problem.deadline < math.inf
         watched[-1] = not clocked
         centre, whiten = whitening(before.x * watched)
-        fine = _regress(1, (before.x - centre) @ whiten, (after.x - centre) @ whiten)
+        fine, _ = _one_step(engine, before, centre, whiten)
         return Bulk(before, centre, whiten, watched, fine, fine, heralds, peaks, clocked)
     lag = max(int(min(warm.memory / LAGS_PER_MEMORY, allowance / pairs - 1)), 1)
     chains, count = (
@@ -131,17 +131,17 @@ def observe(engine: Engine, warm: WarmUp | None, allowance: float) -> Bulk:
     centre, whiten = whitening(states.x * moving)
     z = (states.x - centre) @ whiten
     paths = z.reshape(CHAINS, count, -1)
-    coarse = _regress(lag, np.vstack(list(paths[:, :-1])), np.vstack(list(paths[:, 1:])))
-    after = engine.sample(states[np.arange(len(states))], 1, 1)
+    earlier, later = np.vstack(list(paths[:, :-1])), np.vstack(list(paths[:, 1:]))
+    coarse = _autoregression(lag, regress(earlier, later)[0], earlier, later)
     states.tags["age"] = 0
-    fine = _regress(1, z, (after.x - centre) @ whiten)
+    fine, after = _one_step(engine, states, centre, whiten)
     return Bulk(
         states, centre, whiten, moving, fine, coarse, _heralds(states, after.score), _peaks(states)
     )
 
 
 def _from_the_start(engine: Engine, pairs: int, allowance: float) -> tuple[Particles, ...]:
-    """Return states from all along some paths, the same states a step later, and the heralds."""
+    """Return states from all along some paths, their heralds, and their peaks."""
     start, length = engine.steps, 1
     alive, seen = engine.place(engine.start(max(pairs // 8, 16)).x), []
     scores, peaks = [], []
@@ -157,13 +157,7 @@ def _from_the_start(engine: Engine, pairs: int, allowance: float) -> tuple[Parti
     chosen = engine.rng.choice(len(weights), pairs, p=weights / weights.sum())
     states = Particles.join([batch for batch, _ in seen])
     states.tags["age"] *= engine.problem.horizon < math.inf
-    before, heralds = states[chosen], _heralds(states, np.concatenate(scores))
-    return (
-        before,
-        engine.hop(before, np.ones(pairs, np.int64)),
-        heralds,
-        _peaks(Particles.join(peaks)),
-    )
+    return states[chosen], _heralds(states, np.concatenate(scores)), _peaks(Particles.join(peaks))
 
 
 def _peaks(states: Particles) -> Particles:
@@ -176,6 +170,24 @@ def _heralds(states: Particles, later: Floats) -> Particles:
     return states[np.argsort(-later, kind="stable")[:count]]
 
 
-def _regress(lag: int, before: Floats, after: Floats) -> Autoregression:
-    gain, shift, residuals = regress(before, after)
-    return Autoregression(lag, gain, shift, residuals.T @ residuals / len(residuals))
+def _one_step(
+    engine: Engine, states: Particles, centre: Floats, whiten: Floats
+) -> tuple[Autoregression, Particles]:
+    """Return the linear model of one step from some states, and where that step led.
+
+    An error in its gain would grow with each step of a long forecast. So the states are paired off
+    at random, and each pair takes its step with *common random numbers*. If the noise is additive,
+    the difference of a pair is then free of it, and the gain of a linear model comes out exact.
+    """
+    seed, ones = engine.rng.integers(2**63), np.ones(len(states), np.int64)
+    twin = lambda: Engine(engine.problem, np.random.default_rng(seed), engine.meter)
+    partners = states[engine.rng.permutation(len(states))]
+    after, partners_after = twin().hop(states, ones), twin().hop(partners, ones)
+    gain = regress((states.x - partners.x) @ whiten, (after.x - partners_after.x) @ whiten)[0]
+    return _autoregression(1, gain, (states.x - centre) @ whiten, (after.x - centre) @ whiten), after
+
+
+def _autoregression(lag: int, gain: Floats, before: Floats, after: Floats) -> Autoregression:
+    residuals = after - before @ gain
+    shift = residuals.mean(axis=0)
+    return Autoregression(lag, gain, shift, (residuals - shift).T @ (residuals - shift) / len(after))

@@ -4,10 +4,13 @@ From a state, forecast the score some steps ahead, and divide its distance from 
 the error of that forecast. The importance is the best of these over all lead times. It is close
 to ideal if the model is linear with normal noise, however many coordinates it has. It knows
 nothing of behaviour that ordinary paths do not show, nor of a second route unless it is given the
-`faces` of the rare set.
+`faces` of the rare set. Under a horizon, the forecast for the very time that is left often counts
+most, as it does for a sum or an average. So those are all kept, and a few stand for the rest.
 """
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 
@@ -44,7 +47,13 @@ def forecast(problem: Problem, bulk: Bulk, faces: Floats) -> Forecast | None:
         return None
     nows = np.zeros((len(faces), 3 + faces.shape[1]))
     nows[:, 1], nows[:, 4:] = faces[:, 0] - problem.thresholds[-1], faces[:, 1:]
-    return _best_planes(problem, bulk, np.vstack([_all_leads(now, bulk) for now in nows]))
+    found = _best_planes(problem, bulk, np.vstack([_all_leads(now, bulk) for now in nows]))
+    if problem.horizon == math.inf or not found:
+        return None if problem.final else found
+    planes, latest, trend = found.args
+    if problem.final:  # No earlier step counts.
+        latest = np.full(UNITS, -1.0)
+    return Forecast(planes, latest, trend, _ending(problem, bulk, nows))
 
 
 def main_directions(bulk: Bulk, guess: Forecast | None) -> Floats:
@@ -68,18 +77,32 @@ def _best_planes(problem: Problem, bulk: Bulk, rows: Floats) -> Forecast | None:
     if len(problem.thresholds) > 1:
         rows = np.vstack([_lowered(rows, part) for part in LOWER])
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, CANDIDATES, dtype=int))]
-    (lead, gap, variance, first), slopes = rows.T[:4], rows[:, 4:]
-    spread = np.linalg.norm(slopes, axis=1)
-    error = np.sqrt(np.maximum(variance + LEAP * first, (SHARPEST * spread) ** 2))
-    useful = (spread > FORGOTTEN * error) & (lead <= problem.horizon)
+    lead, gap, slopes = _standardised(rows)
+    useful = (np.linalg.norm(slopes, axis=1) > FORGOTTEN) & (lead <= problem.horizon)
     if not useful[lead > 0].any():
         return None
-    slopes, gap = slopes[useful] / error[useful, None], gap[useful] / error[useful]
-    gap += LASTING * np.log(np.maximum(lead[useful], 1))
+    slopes, gap = slopes[useful], gap[useful] + LASTING * np.log(np.maximum(lead[useful], 1))
     latest = np.minimum(problem.horizon - lead[useful], np.finfo(float).max)
     chosen = _fewest(slopes, gap, latest)
     weights = bulk.whiten @ slopes[chosen].T
     return Forecast(np.vstack([weights, gap[chosen] - bulk.centre @ weights]), latest[chosen])
+
+
+def _ending(problem: Problem, bulk: Bulk, nows: Floats) -> Floats:
+    """Return the forecasts for the last step of the horizon, as a `Forecast` keeps them."""
+    counts = _counts(int(min(problem.horizon, LONGEST * PHASES)), GROWTH ** (1 / PHASES))
+    lead, gap, slopes = _standardised(np.vstack([nows, _ahead(nows, bulk.fine, counts)]))
+    weights = slopes @ bulk.whiten.T
+    rows = np.column_stack([weights, gap - weights @ bulk.centre, problem.horizon - lead])
+    return rows.reshape(-1, len(nows), rows.shape[1])[::-1]
+
+
+def _standardised(rows: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the lead times of some forecasts, and their gaps and slopes in units of their errors."""
+    (lead, gap, variance, first), slopes = rows.T[:4], rows[:, 4:]
+    least = SHARPEST * np.linalg.norm(slopes, axis=1)
+    error = np.sqrt(np.maximum(variance + LEAP * first, least**2))
+    return lead, gap / error, slopes / error[:, None]
 
 
 def _lowered(rows: Floats, part: float) -> Floats:
@@ -94,11 +117,11 @@ def _lowered(rows: Floats, part: float) -> Floats:
     return lowered
 
 
-def _counts(most: int) -> list[int]:
+def _counts(most: int, growth: float = GROWTH) -> list[int]:
     """Return how many lags ahead to look."""
     counts = [1]
     while counts[-1] < most:
-        counts.append(min(max(counts[-1] + 1, round(counts[-1] * GROWTH)), most))
+        counts.append(min(max(counts[-1] + 1, round(counts[-1] * growth)), most))
     return counts
 
 
@@ -127,11 +150,12 @@ def _fewest(slopes: Floats, gap: Floats, latest: Floats) -> list[int]:
 
     Along the likeliest way, a plane's own direction holds the state at the part of the distance
     that the plane explains. That is at its ``latest`` time, when longer leads no longer apply.
+    Errors do not count where a state is far worse than an ordinary one.
     """
     size = np.sum(slopes**2, axis=1)
     points = slopes * (-gap / (1 + size))[:, None]
     points = np.vstack([points, points / 2])
-    heights = np.minimum(points @ slopes.T + gap, 0)
+    heights = np.clip(points @ slopes.T + gap, min(gap.max(), 0) - 1, 0)
     log_chances = np.where(np.tile(latest, 2)[:, None] <= latest, -(heights**2) / 2, -np.inf)
     chosen = [0]
     best = log_chances[:, 0]

@@ -11,6 +11,7 @@ from .._engine.engine import Engine
 from .._engine.particles import Particles
 from .._linear import regress
 from .._types import Floats, Ints
+from ..learned import Forecast
 from .bulk import AXES, Bulk
 
 WIDTHS = (0.0, 0.3, 0.6, 1.0)
@@ -49,14 +50,12 @@ class Grid:
     """
     stride: float
     """The steps in a slab. A few hops are so long, or a long wait would take many rounds."""
-
-    @property
-    def blurs(self) -> bool:
-        """Whether cells leave out directions as well as lump times together.
-
-        Near a deadline, hopeless states then share cells with promising ones, and seem promising.
-        """
-        return self.slab < math.inf and self.bulk.wide and not self.counted
+    guide: Forecast | None
+    """Under a horizon, the direction that matters turns as time runs out. So in a wide state, cells
+    are cut along the forecast itself. Fixed directions would lump hopeless states with good ones.
+    """
+    hopeless: float
+    """The standard score of that forecast below which all are alike."""
 
     def centred(self, particles: Particles) -> Floats:
         """Return the coordinates ``z``, less their trend."""
@@ -72,9 +71,13 @@ class Grid:
             return np.column_stack([_widening(self._counts(particles)) + 0.5, *columns])
         places = _widening(along / self.widths) if self.scouted else along / self.widths
         columns = [*(places + 0.5).T, *columns]
+        if self.guide:
+            standard = self.guide.standard_score(particles.x, particles.age)
+            columns.append(np.clip(standard, self.hopeless, 1) / WIDTHS[1])
         if others := z.shape[1] - along.shape[1]:
             radius = np.sqrt(np.maximum(np.sum(z**2, axis=1) - np.sum(along**2, axis=1), 0))
-            columns.append(_tail((radius - math.sqrt(others)) / SHELL))
+            width = 2 * SHELL if self.guide else SHELL  # The way to the event moves it too.
+            columns.append(_tail((radius - math.sqrt(others)) / width))
         if self.score is not None:  # A score that is higher than expected shows another route.
             surprise = particles.score - z @ self.score[:-2] - self.score[-2]
             columns.append(_tail(surprise / self.score[-1]))
@@ -117,7 +120,9 @@ def _widening(x: Floats) -> Floats:
     return EVEN * np.arcsinh(x / EVEN)
 
 
-def grid(engine: Engine, bulk: Bulk, leads: Floats, coarseness: float) -> Grid:
+def grid(
+    engine: Engine, bulk: Bulk, leads: Floats, coarseness: float, guide: Forecast | None
+) -> Grid:
     """Return cells along all directions if there are few, and else along those of ``leads``."""
     horizon, states = engine.problem.horizon, bulk.states
     z = bulk.z(states.x)
@@ -134,7 +139,7 @@ def grid(engine: Engine, bulk: Bulk, leads: Floats, coarseness: float) -> Grid:
     known = np.eye(z.shape[1]) if leads.size else directions
     slope, intercept, residuals = regress(z @ known, states.score)
     error = max(residuals.std(), 0.5 * states.score.std())
-    score = np.append(known @ slope, [intercept, error]) if error else None
+    score = np.append(known @ slope, [intercept, error]) if np.ptp(states.score) else None
     slab = stride = math.ceil(horizon / SLABS) if horizon < math.inf else math.inf
     hops = _hops(bulk, directions, np.minimum(widths, REACH * spreads[kept]), slab)
     if bulk.clocked:
@@ -146,7 +151,12 @@ def grid(engine: Engine, bulk: Bulk, leads: Floats, coarseness: float) -> Grid:
     )
     counted = bool(scouted and coarseness == 1 and small_counts.all())
     hops = hops[:1] if counted else hops  # A longer hop would pass over cells, and their leaps.
-    return Grid(bulk, trend, directions, widths, slab, score, hops, scouted, counted, stride)
+    hopeless = 0.0
+    if guide:
+        directions, widths = directions[:, :0], widths[:0]
+        hopeless = -abs(guide.standard_score(engine.start().x, np.zeros(1))[0]) - 2
+    cut = trend, directions, widths, slab, score
+    return Grid(bulk, *cut, hops, scouted, counted, stride, guide, hopeless)
 
 
 def _directions(bulk: Bulk, z: Floats, leads: Floats) -> Floats:
