@@ -1,8 +1,9 @@
 """Rare-event simulation by splitting.
 
 Describe a model as a `Chain`, `Jumps` or an `SDE`, and ask `steady_state`, `hitting_probability`,
-`tail_curve`, `quantile` or `passage_time`. `static_probability` is for a function of random inputs.
-`exact` answers in continuous time, `methods` has the building blocks, and `plots` draws results.
+`transient_probability`, `tail_curve`, `quantile` or `passage_time`. `static_probability` and
+`static_quantile` are for a function of random inputs. `exact` answers in continuous time, `methods`
+has the building blocks, and `plots` draws results.
 """
 
 import importlib
@@ -19,7 +20,9 @@ from .questions.hitting import hitting_probability
 from .questions.passage import passage_time
 from .questions.quantile import quantile
 from .questions.static import static_probability
+from .questions.static_quantile import static_quantile
 from .questions.steady import steady_state, tail_curve
+from .questions.transient import transient_probability
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,8 +41,10 @@ __all__ = [
     "passage_time",
     "quantile",
     "static_probability",
+    "static_quantile",
     "steady_state",
     "tail_curve",
+    "transient_probability",
 ]
 _ON_FIRST_USE = ("analytic", "exact", "plots", "testing", "widgets")
 

@@ -46,6 +46,28 @@ def number(name: str, value: object, *, above: float = -math.inf, below: float =
     return float(value)
 
 
+def threshold(name: str, value: object) -> float:
+    """Return the score at which a rare set begins."""
+    if callable(value) or isinstance(value, set | frozenset):
+        raise TypeError(
+            f"{name} must be a number, which the score is compared with, and not a "
+            f"{type(value).__name__}. {recipe('A target that is a set')}"
+        )
+    return number(name, value)
+
+
+def recipe(title: str) -> str:
+    """Return the sentence that sends a reader to the book's page of recipes."""
+    return f'See "{title}" among the recipes in the book'
+
+
+def flag(name: str, value: object) -> bool:
+    """Return ``value``, which must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def whole(name: str, value: float, *, least: int = 1, most: int = 2**62) -> int:
     """Return ``value`` as an int from ``least`` to ``most``; ``1e9`` is a whole number."""
     if number(name, value) != math.floor(value):

@@ -13,6 +13,8 @@ from ._types import Floats, Ints, Numbers
 
 Stats = TypeVar("Stats", covariant=True)
 """A record of what a replica counted on the way, from which the details are worked out."""
+GRAIN = 1e-9
+"""Scores that differ by a smaller part than this are one value, rounded in two ways."""
 
 
 class Replica(NamedTuple, Generic[Stats]):
@@ -55,6 +57,14 @@ def systematic(weights: Floats, count: float, rng: np.random.Generator) -> Ints:
     ends = np.cumsum(weights)
     teeth = np.arange(rng.random(), count) / count * ends[-1]
     return ends[:-1].searchsorted(teeth, "right")
+
+
+def distinct(scores: Floats, span: float) -> tuple[Floats, Floats]:
+    """Return the scores that differ by more than rounding, and a threshold just below each."""
+    values = np.unique(scores)
+    thresholds = values - GRAIN * np.minimum(1 + abs(values), span)
+    apart = np.append(True, thresholds[1:] > values[:-1])
+    return values[apart], thresholds[apart]
 
 
 class Sample(Generic[Stats]):

@@ -51,7 +51,7 @@ def encode(value: object, objects: bool = True) -> Any:  # noqa: ANN401
         data = [v if math.isfinite(v) else str(v) for v in value.ravel().tolist()]
         return {"$array": data, "dtype": kind, "shape": list(value.shape)}
     if isinstance(value, Forecast):
-        ending = {"ending": encode(ending) for ending in value.args[3:]}
+        ending = {"ending": encode(value.args[3])} if len(value.args) > 3 else {}
         return {"$forecast": encode(value.args[:3]), **ending}
     if isinstance(value, LearnedImportance):
         return {"$importance": encode(value.args)}

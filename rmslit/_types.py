@@ -26,7 +26,7 @@ FilePath: TypeAlias = str | os.PathLike[str]
 # A state, ``x``, is an array of floats unless the user's ``x0`` is an object of another kind.
 Step: TypeAlias = Callable[[Any, np.random.Generator], object]
 """``step(x, rng)`` moves the state one step on."""
-Rates: TypeAlias = Callable[[Floats], Numbers]
+Rates: TypeAlias = Callable[[Floats], Numbers] | Callable[[Floats, float], Numbers]
 """``rates(x)`` has the rate of each event."""
 Start: TypeAlias = Callable[[np.random.Generator], object] | Sequence[object] | NDArray[Any]
 """``start(rng)`` draws a starting state. Or it is a table of them, one to a row."""

@@ -8,14 +8,15 @@ import html
 import inspect
 import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
-from . import _checks, _storage
+from . import _checks, _conditional, _storage
 from ._types import FilePath, Floats
 
 
@@ -125,6 +126,27 @@ class Estimate:
         """Return a confidence interval: Student's, on the logarithmic scale."""
         low, high = self.log_interval(level)
         return _exp(low), _exp(high)
+
+    def conditional_mean(self, f: Callable[[Floats], ArrayLike]) -> _conditional.ConditionalMean:
+        """Return the mean of ``f(x)`` given the event, as ``value`` and ``std_error``.
+
+        ``f`` returns a number or an array. For a steady state the mean is over the time in the rare
+        set; for a hitting probability or a passage time, on arrival; for a transient probability,
+        at the end; and for a static one, over the failures.
+
+        It comes from a weighted sample of some thousands of states that the estimate keeps, so
+        nothing is simulated, and a loaded estimate will do. That sample cannot show a part of the
+        event with less than about a thousandth of its chance: ask for such a part by itself.
+
+        Examples
+        --------
+        >>> tail = rl.steady_state(rl.models.ornstein_uhlenbeck(), 3.5)  # doctest: +SKIP
+        >>> tail.conditional_mean(lambda x: x[0] - 3.5)  # doctest: +SKIP
+        """
+        _checks.function("f", f)
+        if math.isinf(self.log_value):
+            raise ValueError("the run never reached the event, so there is no mean given it")
+        return _conditional.mean(self.details, f, trusted=math.isfinite(self.rel_error))
 
     def save(self, path: FilePath) -> None:
         """Write the estimate, with all its details, to a JSON file."""
@@ -258,6 +280,13 @@ class Quantile(Estimate):
         if (half := self._half_width(level)) == math.inf:
             return -math.inf, math.inf
         return self._crossing(half, -1), self._crossing(-half, 1)
+
+    def conditional_mean(self, f: Callable[[Floats], ArrayLike]) -> _conditional.ConditionalMean:
+        """Refuse, since the level was not known while the states were drawn."""
+        raise ValueError(
+            "a quantile keeps no sample of the event. Ask steady_state, or static_probability, "
+            "with its value as the threshold, and take the conditional_mean of that"
+        )
 
     @property
     def _levels(self) -> Floats:

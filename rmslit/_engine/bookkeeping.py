@@ -17,7 +17,7 @@ import numpy as np
 from numba import uint64
 
 from .._types import Record
-from . import scouts
+from . import reservoir, scouts
 from .native import inlined
 from .particles import ALIVE, ENDED, UP
 from .work import EXITS, HIGHEST, HITS, ORIGINS, RECORDS, TIME, X0, Work, copy_row, uniform
@@ -135,9 +135,11 @@ def _enter(work: Work, i: int) -> None:
     """Count and log the state in which a particle comes to the run, unless that has been done."""
     run, particle = work.run, work.tags[uint64(i)]
     particle.fate, particle.shared = ENDED if particle.fate == ENDED else ALIVE, True
+    if particle.entered and run.log == RECORDS and not run.weighs:
+        reservoir.offer(work, particle, i, run.sets - 1, 1.0)  # A branch shares its parent's hit.
     particle.due, particle.last_score, particle.entered = 0, particle.score, False
     if particle.unseen:
-        _count(work, particle)
+        _count(work, i)
     if (run.log == RECORDS or run.every) and particle.node < 0:
         _log(work, i)
 
@@ -147,15 +149,16 @@ def _attend(work: Work, i: int) -> bool:
     """Deal with all that a particle's last step may have done. Return False if it went wrong."""
     run, particle = work.run, work.tags[uint64(i)]
     best, overdue = particle.best, particle.time > run.until
-    if overdue:  # The step would have ended too late, so it reached nothing.
+    if overdue:  # The step would have ended too late, so it never took place.
         particle.fate, particle.failed = ENDED, True
         particle.time = run.until if run.absorb else particle.time
     else:
         work.rungs[uint64(particle.rung)].length += particle.weight * particle.wait
         if run.weighs:
-            _weigh(work, particle)
+            _weigh(work, i)
         if particle.inside != (particle.height <= run.recurrence and particle.score < run.ceiling):
             _cross(work, i)
+    counts = run.final if overdue else particle.fate == ALIVE
     if particle.fate == ALIVE:
         # The loop has set `failed` if the state is one to stop in.
         particle.failed = (particle.failed or particle.score <= run.floor) and not run.renew
@@ -163,10 +166,11 @@ def _attend(work: Work, i: int) -> bool:
             particle.fate = ENDED
         if run.renew or particle.fate == ALIVE:
             particle.best = max(particle.best, particle.height)
-        if particle.score >= run.thresholds[0]:
-            _count(work, particle)
+    if counts and particle.score >= run.thresholds[0]:
+        _count(work, i)
     is_record = run.log == RECORDS and particle.best > best
-    if is_record or (run.every and particle.age % run.every == 0 and not overdue):
+    is_shown = particle.entered or not overdue
+    if is_record or (run.every and particle.age % run.every == 0 and is_shown):
         _log(work, i)
     particle.last_score, particle.due = particle.score, _due(work, particle)
     return run.absorb if overdue else math.isfinite(particle.height * 0 + particle.score)
@@ -203,14 +207,15 @@ def _cross(work: Work, i: int) -> None:
 
 
 @inlined
-def _count(work: Work, particle: Record) -> None:
+def _count(work: Work, i: int) -> None:
     """Add a particle's state to the sums of each threshold that it has reached."""
-    run, reached = work.run, 0
+    run, particle, reached = work.run, work.tags[uint64(i)], 0
     while reached < run.sets and particle.score >= run.thresholds[reached]:
         work.tally[uint64(particle.rung), TIME, reached] += particle.weight * (not run.weighs)
         work.tally[uint64(particle.rung), HITS, reached] += particle.weight * (
             reached >= particle.peak
         )
+        reservoir.offer(work, particle, i, reached, 1.0 * (not run.weighs))
         reached += 1
     if reached == run.sets:
         particle.entered = particle.peak < reached
@@ -222,12 +227,14 @@ def _count(work: Work, particle: Record) -> None:
 
 
 @inlined
-def _weigh(work: Work, particle: Record) -> None:
+def _weigh(work: Work, i: int) -> None:
     """Add the time for which the last state was held, which is only known once it is left."""
-    for j in range(work.run.sets):
-        if particle.last_score < work.run.thresholds[j]:
+    run, particle = work.run, work.tags[uint64(i)]
+    for j in range(run.sets):
+        if particle.last_score < run.thresholds[j]:
             return
         work.tally[uint64(particle.rung), TIME, j] += particle.weight * particle.wait
+        reservoir.offer(work, particle, run.saved + i - run.first, j, particle.wait)
     particle.held += particle.wait
 
 

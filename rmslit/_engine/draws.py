@@ -3,7 +3,7 @@
 Each method is written as a function of one or two standard laws, by the formula that NumPy uses.
 A far tail of the result is then a far tail of a standard draw, which `tails.examine` knows. The
 same formulas serve compiled steps, as methods of `Buffered`, and plain Python, as those of
-`Watched`. Any other method is the generator's own.
+`Watched`. `choice` has a module to itself, and any other method is the generator's own.
 """
 
 from __future__ import annotations
@@ -243,5 +243,6 @@ def _pass_on(name: str) -> None:
     overload_attribute(BufferedType, name, jit_options=native.INLINE)(getter)
 
 
-for _name in set(dir(np.random.Generator)) - set(dir(object)) - {f.__name__ for f in FORMULAS}:
+_OURS = {"choice", *(formula.__name__ for formula in FORMULAS)}
+for _name in set(dir(np.random.Generator)) - set(dir(object)) - _OURS:
     _pass_on(_name)

@@ -22,6 +22,7 @@ from .bookkeeping import stop_at_level
 from .meter import GaveUp, Meter
 from .particles import ALIVE, ENDED, TAG, Arrival, Log, Particles, Stage, new_tags
 from .problem import Problem
+from .reservoir import Reservoir
 from .runner import Job, Outcome, Runner, read
 from .work import FOREVER, HITS, NEVER, RECORDS, TIME, Rule, Work
 
@@ -44,6 +45,7 @@ class Engine:
         self._draws = problem.program.generator(rng, problem.hazard > 0)
         self.log = Log(self._at_x0()[:0])
         self.draws = 0  # The random numbers of hops that were watched.
+        self.reservoir = Reservoir()
 
     @property
     def steps(self) -> int:
@@ -83,8 +85,8 @@ class Engine:
         return Particles(self._at_time_zero(x), tags)
 
     def _at_time_zero(self, x: States) -> States:
-        program = self.problem.program
-        return np.column_stack([x, np.zeros(len(x))]) if program.width > program.size else x
+        extras = len(self.problem.program.extras)
+        return np.pad(x, ((0, 0), (0, extras))) if extras else x
 
     def random_starts(self, n: int, as_scouts: bool = False) -> Particles:
         """Return ``n`` measured draws of the random start, with their odds. Each costs a step."""
@@ -186,6 +188,7 @@ class Engine:
             raise GaveUp(f"paths did not end within {limit / len(particles):,.0f} steps each")
         rungs, tally = outcome.rungs, outcome.tally
         weights = particles.log_weight - np.arange(len(rungs)) * math.log(factor)
+        self.reservoir.add(outcome.kept, tally, weights[-1])
         logged = self.log.states.tags[start : None if self.paths else start]
         arrivals = [
             Arrival(start + i, weights[logged["rung"][i]] + math.log(logged["weight"][i]))
@@ -215,6 +218,7 @@ class Engine:
         steps = np.minimum(steps, problem.horizon - particles.age).astype(np.int64)
         last = steps.max(initial=0)
         starts.tags["age"] = last - steps  # So that one horizon stops them all.
+        starts.tags["pauses"] = particles.age + steps < problem.horizon
         starts.tags["inside"] = starts.tags["unseen"] = starts.tags["peak"] = 0
         settings = self._settings(recurrence=-math.inf, horizon=last, hazard=problem.hazard)
         job = Job(starts, stop_at_level, _below(math.inf), settings)
@@ -269,6 +273,7 @@ class Engine:
         settings = self._settings(horizon=steps, until=FOREVER, absorb=False, renew=True, **logging)
         windows = _below(math.inf).repeat(2, axis=0)
         outcome = self._run(Job(particles, stop_at_level, windows, settings), log)
+        self.reservoir.add(outcome.kept, outcome.tally, -math.log(max(steps * len(tags), 1)))
         particles[:] = outcome.particles
         tags["fate"], tags["rung"] = ALIVE, 0
         return log.states, outcome
@@ -286,10 +291,11 @@ class Engine:
         arrived = self.log.first_above(ends[hit & self.paths], np.finfo(float).max).tags
         with np.errstate(over="ignore"):  # An absorbing state is held for `FOREVER`.
             log_length = total(gain("time" if holding else "age"))
+        self.reservoir.reweigh(log_time := total(gain("held" if self.problem.weighs else "dwell")))
         return Stage(
             particles=ends,
             log_hits=np.append(unknown, total(new["weight"][hit])),
-            log_time=np.append(unknown, total(gain("held" if self.problem.weighs else "dwell"))),
+            log_time=np.append(unknown, log_time),
             log_length=log_length,
             steps=np.array([np.sum(new["age"] - old["age"])]),
             exits=np.array([len(ends)]),
@@ -307,6 +313,8 @@ class Engine:
             "horizon": min(problem.horizon, NEVER),
             "until": timing.until if timing.holding else FOREVER,
             "absorb": not problem.steady,
+            "final": problem.final and timing.interrupts,
+            "kept": self.reservoir.size,
             "weighs": problem.weighs,
             "recycles": problem.recycles,
             "thresholds": problem.thresholds,

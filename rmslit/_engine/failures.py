@@ -30,8 +30,9 @@ def raised(
             except Exception:
                 return probe.failure(function.name, error, good)
     if isinstance(model, Jumps):
-        for x in before:  # This raises, and names the event.
-            probe.rates(mover, x.copy(), len(model.changes))
+        for x, time in zip(before, tags["time"], strict=True):  # This raises, and names the event.
+            t = min(time, program.timing.until)
+            probe.rates(program.movers, x.copy(), len(model.changes), t)
     return probe.failure(mover.name, error, before)
 
 

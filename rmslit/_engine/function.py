@@ -14,7 +14,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from . import buffer, draws, freeze, internals, matrices  # noqa: F401 (for their overloads)
+from . import buffer, choice, draws, freeze, internals, matrices  # noqa: F401 (for their overloads)
 from .native import DEBUGGING
 
 _TYPES = {
@@ -35,6 +35,8 @@ class Function:
         What the loops call, and the leading arguments that they pass to it.
     reference : Function or None
         The Python function that a compiled ``call`` is held to.
+    totals : bool
+        Whether its ``x`` ends with the running total of an average. Checks give it zero for that.
     reason : str
         Why it runs as Python, if that is news to the user.
     attempts, fastest
@@ -52,8 +54,9 @@ class Function:
         takes: tuple[str, ...],
         compiles: bool = True,
         fused: bool = False,
+        totals: bool = False,
     ) -> None:
-        self.name, self.own, self.takes = name, own, takes
+        self.name, self.own, self.takes, self.totals = name, own, takes, totals
         self.run_as_python("")
         for with_data in (True, False) if compiles and not DEBUGGING else ():
             self._freeze = functools.partial(freeze.freeze, own, fused, with_data)
@@ -74,7 +77,9 @@ class Function:
         self.call, self.args, self.compiled = jitted, frozen.args, True
         self.shared, self._contents = frozen.shared, frozen.contents
         if frozen.reference:
-            self.reference = Function(self.name, frozen.reference, self.takes, compiles=False)
+            self.reference = Function(
+                self.name, frozen.reference, self.takes, compiles=False, totals=self.totals
+            )
         return ""
 
     def run_as_python(self, reason: str) -> None:
@@ -92,6 +97,8 @@ class Function:
         return tuple(rng if name == "rng" else float(t) for name in self.takes if name != "x")
 
     def __call__(self, *args: Any) -> Any:  # noqa: ANN401
+        if self.totals:
+            args = np.append(args[0], 0.0), *args[1:]
         if self.compiled and "rng" in self.takes:
             *others, rng = args
             return buffer.faithfully(functools.partial(self.call, *self.args, *others), rng)

@@ -37,7 +37,8 @@ def loop(move: Loop, measure: Loop) -> Loop:
             if task == MOVE:
                 move(x, tags, run, rng, args[0])
             if task == MOVE or task == MEASURE:  # noqa: SIM109 (numba compiles this faster)
-                measure(x, tags, run["until"], task == MOVE, args[1])
+                before = work.x[run["saved"] : run["saved"] + len(x)]
+                measure(x, before, tags, run, task == MOVE, args[1])
             if task == MOVE:
                 task = observe(work)
             if task != RULE:

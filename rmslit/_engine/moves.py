@@ -22,7 +22,8 @@ from . import native, scouts
 from .buffer import Buffered, fill_with_normals
 from .native import inlined
 from .tails import NORMAL
-from .work import FOREVER
+from .timing import ROUNDING
+from .work import FOREVER, LONGEST_WAIT
 
 Loop = Callable[..., Any]
 Args = tuple[Any, ...]
@@ -30,11 +31,11 @@ BAD_TIME = "the holding time that it returned is negative or NaN"
 
 
 @inlined
-def hold(tags: Records, i: int, wait: float) -> None:
+def hold(tags: Records, i: int, wait: float, until: float) -> None:
     """Let a particle's clock run on for the time that its step took."""
     if not wait >= 0:
         raise ValueError(BAD_TIME)
-    tags[i]["wait"] = wait
+    tags[i]["wait"] = min(wait, until - tags[i]["time"])
     tags[i]["time"] += wait
 
 
@@ -48,7 +49,7 @@ def chain(step: Loop, d: int, holding: bool) -> Loop:
             if run["hazard"] > 0:
                 scouts.before_step(rng.watch, run, tags[i])
             if holding:
-                hold(tags, i, step(*args, x[i], rng))
+                hold(tags, i, step(*args, x[i], rng), run["until"])
             else:
                 step(*args, x[i], rng)
             if run["hazard"] > 0:
@@ -74,45 +75,64 @@ def batch(step: Loop, d: int, holding: bool) -> Loop:
         if holding:
             if not np.all(np.greater_equal(waits, 0)):
                 raise ValueError(BAD_TIME)
-            tags["wait"] = waits
+            tags["wait"] = np.minimum(waits, run["until"] - tags["time"])
             tags["time"] += waits
 
     return move
 
 
-def gillespie(rates: Loop, d: int, events: int) -> Loop:
+def gillespie(rates: Loop, bound: Loop, d: int, events: int) -> Loop:
     """`Jumps` move by Gillespie's direct method.
 
     If the events have the rates ``r_k`` and their sum is ``R``, the wait is exponential with mean
     ``1 / R``, and event ``k`` comes next with chance ``r_k / R``. Where waits are only added up,
     their means give the same answer with less noise.
+
+    Rates that depend on the time are *thinned* (Lewis and Shedler, 1979). A ``bound`` takes the
+    place of ``R``, the rates are read when the wait is over, and with the chance that is left
+    nothing happens.
     """
+    thins = bound is not None
 
     def move(x: Floats, tags: Records, run: Record, rng: Generator, args: Args) -> None:
-        bound, changes, least = args
+        rates_args, bound_args, changes, least = args
         spare, random_waits = np.empty(events), run["until"] < FOREVER or run["every"] > 0
         assert x.shape[1] == d
         for i in range(len(x)):
-            rate, total, valid = floats(rates(*bound, x[i]), spare), 0.0, True
+            wait = rng.standard_exponential() if random_waits else 1.0
+            if thins:
+                most = 1.0 * bound(*bound_args, x[i])
+                wait = scouts.forced(wait, most, run, tags[i])
+                t = min(tags[i]["time"] + wait / most, run["until"]) if most > 0 else run["until"]
+                rate = floats(rates(*rates_args, x[i], t), spare)
+            else:
+                rate = floats(rates(*rates_args, x[i]), spare)
+            total, valid = 0.0, True
             for k in range(events):
                 total += entry(rate, k)
                 valid &= entry(rate, k) >= 0
+            if thins:
+                total, valid = most, valid and total <= most * (1 + ROUNDING)
             if not (valid and total < math.inf):
+                if thins:  # So that the error can say when.
+                    tags[i]["time"] = t
                 raise ValueError("a rate is negative or not finite")
             dart, so_far, event = rng.random() * total, 0.0, 0
             for k in range(events):  # With no event left, this counts on to a row of zeros.
                 so_far += entry(rate, k)
                 event += so_far <= dart
-            wait = rng.standard_exponential() if random_waits else 1.0
             if run["hazard"] > 0:
                 for k in range(events):
                     spare[k] = entry(rate, k)
-                event, wait = scouts.rare_event(spare, total, event, wait, run, tags[i])
+                wait = wait if thins else scouts.forced(wait, total, run, tags[i])
+                event = scouts.rare_event(spare, total, event, wait, run, tags[i])
+            if run["final"] and wait > LONGEST_WAIT:
+                event, wait = events, LONGEST_WAIT
             for j in range(d):
                 if x[i, j] < least[j]:
                     run["negative"] = j + 1
                 x[i, j] += changes[event, j]
-            hold(tags, i, wait / total if total else math.inf)
+            hold(tags, i, wait / total if total else math.inf, run["until"])
 
     return move
 
@@ -191,12 +211,14 @@ def measure(
     """
     steered, stops = importance is not None, stop is not None
 
-    def measure(x: States, tags: Records, until: float, moved: bool, args: Args) -> None:
+    def measure(
+        x: States, before: States, tags: Records, run: Record, moved: bool, args: Args
+    ) -> None:
         score_args, importance_args, stop_args, tick = args
         scores, heights = tags["score"], tags["height"]
         assert d == 0 or x.shape[1] == d
         for i in range(len(x)):
-            if holding and tags[i]["time"] > until:
+            if holding and tags[i]["time"] > run["until"]:
                 tags[i]["due"] = 0
                 continue
             heights[i] = scores[i] = score(*score_args, x[i])

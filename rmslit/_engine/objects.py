@@ -65,7 +65,7 @@ def chain(step: Callable[..., object], holding: bool) -> Loop:
             if run["hazard"] > 0:
                 scouts.after_step(rng.watch, run, tags[i])
             if holding:
-                hold(tags, i, result)
+                hold(tags, i, result, run["until"])
             elif result is not None:
                 if type(result) is not type(state):
                     raise TypeError(f"it returned {result!r:.60}, which is not a state")
@@ -78,7 +78,7 @@ def chain(step: Callable[..., object], holding: bool) -> Loop:
 def measuring(measure: Loop, table: Table) -> Loop:
     """Return ``measure`` for rows of handles."""
 
-    def by_handles(x: Floats, tags: Records, *args: object) -> None:
-        measure(table.fetch(x), tags, *args)
+    def by_handles(x: Floats, before: Floats, *args: object) -> None:
+        measure(table.fetch(x), table.fetch(before), *args)
 
     return by_handles

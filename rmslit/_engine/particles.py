@@ -29,7 +29,7 @@ TAG = np.dtype(
         ("height", "f8"),  # the importance
         ("score", "f8"),
         ("best", "f8"),  # the highest importance so far; infinite once the rare set is reached
-        ("wait", "f8"),  # the time that the last step took
+        ("wait", "f8"),  # the time that the last step took, up to any deadline
         ("age", "i8"),  # the steps taken
         ("due", "i8"),  # the age at which its step is next examined in full; 0 means the next step
         ("rung", "i4"),
@@ -40,7 +40,7 @@ TAG = np.dtype(
         ("weight", "f8"),  # as a multiple of the weight that belongs to its rung
         ("last_score", "f8"),  # the score when a step was last examined in full
         ("time", "f8"),  # the model time since the start, if the model keeps it
-        ("held", "f8"),  # the model time spent in the rare set
+        ("held", "f8"),  # the model time spent in the rare set; for an average, the total so far
         ("odds", "f8"),  # how many times as likely a scout is to take the step that it took
         ("depth", "f8"),  # for a scout: how far into a tail it goes, and on which side
         ("target", "i4"),  # for a scout: the number of the draw that it takes from there
@@ -53,6 +53,7 @@ TAG = np.dtype(
         ("unseen", "?"),  # its present state is still to be counted
         ("entered", "?"),  # it has just reached the rare set for the first time
         ("undrawn", "?"),  # it is a random start, whose state is drawn whenever it sets out
+        ("pauses", "?"),  # the horizon of this run is not the end of its path
     ],
     align=True,
 )
@@ -83,7 +84,8 @@ class Particles:
     ----------
     x : ndarray
         The states, one to a row. If what happens next depends on the model time, because of
-        ``drift(x, t)`` or a deadline for holding times, that time is one more coordinate.
+        ``drift(x, t)`` or a deadline for holding times, that time is one more coordinate. Before it
+        comes the running total of an average.
     log_weight : float
         The logarithm of the weight of each, if their weights are equal.
     """

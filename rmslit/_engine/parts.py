@@ -38,12 +38,13 @@ def run_in_parts(
         return None
     outcomes, logs = zip(*done, strict=True)
     log.append(Particles.join(logs))
-    ends, highest, finished, rungs, tallies, credits, draws = zip(*outcomes, strict=True)
+    ends, highest, finished, rungs, tallies, credits, draws, kept = zip(*outcomes, strict=True)
     for name in ("steps", "length", "exits", "leaps"):
         rungs[0][name] = sum(part[name] for part in rungs)
     credit = np.sum([np.pad(c, (0, max(map(len, credits)) - len(c))) for c in credits], axis=0)
     particles = Particles.join(ends), Particles.join(highest)
-    return Outcome(*particles, all(finished), rungs[0], np.sum(tallies, axis=0), credit, sum(draws))
+    sums = rungs[0], np.sum(tallies, axis=0), credit, sum(draws)
+    return Outcome(*particles, all(finished), *sums, kept[0])  # A pilot keeps no states.
 
 
 def _run(program: Program, piece: tuple[Job, Log, int], meter: Meter) -> tuple[Outcome, Particles]:

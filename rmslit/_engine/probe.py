@@ -19,10 +19,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import SimulationError
+from .._checks import SimulationError, recipe
 from ..models.chains import Chain
 from . import notices, reach
 from .function import Function
+from .timing import ROUNDING
 
 PAIRS = 6
 """A step that runs as Python is called twice with each of this many seeds, and must repeat."""
@@ -63,7 +64,7 @@ def form(function: Function, x0: object) -> None:
         inspect.signature(reach.source(function.own)).bind(*function.takes)
     except TypeError as error:
         call = f"{function.name}({', '.join(function.takes)})"
-        if function.name in ("drift", "diffusion"):
+        if function.name in ("drift", "diffusion", "rates"):
             call = f"{function.name}(x) or {function.name}(x, t)"
         raise TypeError(f"{function.name} must be callable as {call}: {error}") from None
     except ValueError:
@@ -101,10 +102,12 @@ def _module_members(function: Any) -> list[Any]:  # noqa: ANN401
     return members
 
 
-def _explained(function: Function, x0: object, rng: object = None) -> tuple[Any, Any]:
+def _explained(
+    function: Function, x0: object, rng: object = None, t: float = 0.0
+) -> tuple[Any, Any]:
     """Return `Function.attempt`, or raise an error that says what is wrong."""
     try:
-        result, x = function.attempt(x0, rng=rng)
+        result, x = function.attempt(x0, t, rng)
     except Exception as error:
         wrong_type = isinstance(error, TypeError | AttributeError)
         if advice := notices.misplaced_state(function.name, function.own, wrong_type):
@@ -142,9 +145,9 @@ def coefficients(drift: Function, diffusion: Function, x0: np.ndarray) -> int:
     return np.shape(sigma)[1] if np.ndim(sigma) == 2 else 0
 
 
-def rates(function: Function, x: np.ndarray, events: int) -> None:
-    """Check the rates of `Jumps` at one state."""
-    result = _explained(function, x)[0]
+def rates(functions: list[Function], x: np.ndarray, events: int, t: float = 0.0) -> None:
+    """Check the rates of `Jumps` at one state and time, and their bound if they have one."""
+    result = _explained(functions[0], x, t=t)[0]
     try:
         values = np.array(math.inf if result is None else result, float, ndmin=1)
     except (TypeError, ValueError):
@@ -159,6 +162,15 @@ def rates(function: Function, x: np.ndarray, events: int) -> None:
             raise SimulationError(
                 f"event {event} has the rate {rate:g} at the state {x}; a rate must be finite and "
                 "not negative. If that state should not occur, make the rate that leads to it zero",
+                x.copy(),
+            )
+    for bound in functions[1:]:
+        meter(bound, x)
+        if not values.sum() <= (most := bound(x)) * (1 + ROUNDING) < math.inf:
+            raise SimulationError(
+                f"the total rate is {values.sum():.8g} at the state {x} and the time {t:g}, but "
+                f"bound gives {most:.8g}; it must be finite, and at least the total rate at all "
+                "times",
                 x.copy(),
             )
 
@@ -183,7 +195,7 @@ def step(function: Function, model: Chain, score: Function) -> Findings:
         raise ValueError(
             f"step drew nothing from rng in {QUIET_STEPS:,} steps, so the chain seems "
             "deterministic; splitting needs randomness, or all copies of a particle would "
-            "follow the same path"
+            f"follow the same path. {recipe('Deterministic chaos')}"
         )
     return Findings((function.attempts - before) * (BATCH_ROWS if model.batch else 1), reseeds)
 

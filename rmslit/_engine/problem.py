@@ -9,10 +9,10 @@ import numpy as np
 
 from .. import _checks
 from .._types import Floats, Importance, Numbers, Score, Start, Stop
-from ..models.chains import Model
+from ..models.chains import Jumps, Model
 from .program import Program, Sources
 from .scouts import SHARE
-from .timing import Timing, holds, timing_of, varies
+from .timing import Ending, Timing, holds, timing_of, varies
 from .work import MAX_THRESHOLDS
 
 LONGEST_HORIZON = 2**52
@@ -71,9 +71,10 @@ class Problem:
         level = -math.inf if recurrence is None else _checks.number("recurrence", recurrence)
         if varies(model):
             raise TypeError(
-                "drift or diffusion takes the time t, so the model has no steady state, and cannot "
-                "start afresh. Ask for a hitting_probability with until=; or, if the forcing is "
-                "periodic, keep its phase in the state of a Chain"
+                f"{'rates' if isinstance(model, Jumps) else 'drift or diffusion'} takes the time "
+                "t, so the model has no steady state, and cannot start afresh. Ask for a "
+                "hitting_probability with until=; or, if the forcing is periodic, keep its phase "
+                f"in the state of a Chain. {_checks.recipe('A seasonal steady state')}"
             )
         program = _program(Sources(model, score, importance, timing=Timing(holds(model))), math.inf)
         return cls(program, thresholds, True, level)
@@ -93,22 +94,16 @@ class Problem:
         importance: Importance | None = None,
     ) -> Problem:
         """Paths start at ``x0``. The arguments are those of `hitting_probability`."""
-        upper = _checks.number("upper", upper)
+        upper = _checks.threshold("upper", upper)
         if lower is None and horizon is None and until is None and stop is None:
             raise ValueError(
-                "lower=None needs a horizon or a stop or until, or no path would ever fail"
+                "lower=None needs a horizon or a stop or until, or no path would ever fail. "
+                + _checks.recipe("Ruin")
             )
-        if horizon is not None and until is not None:
-            raise ValueError("give horizon, in steps, or until, in model time, but not both")
         lower = -math.inf if lower is None else _checks.number("lower", lower)
         if lower >= upper:
             raise ValueError(f"lower ({lower:g}) must be less than upper ({upper:g})")
-        steps = math.inf
-        if horizon is not None:
-            steps = _checks.whole("horizon", horizon, most=LONGEST_HORIZON)
-        timing = timing_of(model, until, in_steps=horizon is not None)
-        if until is not None and not timing.holding:
-            steps = _checks.whole("the steps before until", timing.steps, most=LONGEST_HORIZON)
+        timing, steps = _length(model, horizon, until)
         program = _program(Sources(model, score, importance, stop, start, timing), steps)
         return cls(program, _checks.vector("upper", upper), False, -math.inf, lower, steps)
 
@@ -125,7 +120,7 @@ class Problem:
     @property
     def final(self) -> bool:
         """Whether only the end of a path counts."""
-        return False
+        return self.program.sources.ending is not None
 
     @property
     def scouted(self) -> bool:
@@ -136,7 +131,7 @@ class Problem:
     def deadline(self) -> float:
         """The value of the last coordinate, a clock, at which paths end; if they do."""
         timing = self.program.timing
-        return timing.until if timing.holding and timing.matters else math.inf
+        return timing.until if timing.interrupts else math.inf
 
     @property
     def steered(self) -> bool:
@@ -180,12 +175,36 @@ class Problem:
         """
         program, timing = self.program, self.program.timing
         if importance and hasattr(importance, "retimed") and (timing.matters or timing.tick != 1):
-            importance = importance.retimed(program.size, timing.tick, timing.time_per_t)
+            coordinates = program.size + program.averages
+            importance = importance.retimed(coordinates, timing.tick, timing.time_per_t)
         return dataclasses.replace(self, program=self.program.steered_by(importance))
 
 
+def transient(
+    sources: Sources, threshold: float, horizon: int | None, until: float | None, average: bool
+) -> Problem:
+    """Return the problem whose paths are judged at their end, as in `transient_probability`."""
+    if horizon is None and until is None:
+        raise ValueError("give horizon, in steps, or until, in model time")
+    timing, steps = _length(sources.model, horizon, until)
+    ending = Ending(threshold, average, float(timing.until if timing.interrupts else steps))
+    program = _program(sources._replace(timing=timing, ending=ending), steps)
+    return Problem(program, _checks.vector("threshold", threshold), False, horizon=steps)
+
+
+def _length(model: Model, horizon: int | None, until: float | None) -> tuple[Timing, float]:
+    """Return how time passes, and the most steps of a path."""
+    if horizon is not None and until is not None:
+        raise ValueError("give horizon, in steps, or until, in model time, but not both")
+    steps = math.inf if horizon is None else _checks.whole("horizon", horizon, most=LONGEST_HORIZON)
+    timing = timing_of(model, until, in_steps=horizon is not None)
+    if until is not None and not timing.holding:
+        steps = _checks.whole("the steps before until", timing.steps, most=LONGEST_HORIZON)
+    return timing, steps
+
+
 def _program(sources: Sources, horizon: float) -> Program:
-    model, score, importance, stop, _, timing = sources
+    model, score, importance, stop, _, timing, _ = sources
     if not isinstance(model, Model):
         raise TypeError(f"model must be a Chain or an SDE or Jumps, not {type(model).__name__}")
     for name, function in [("score", score), ("importance", importance), ("stop", stop)]:

@@ -14,12 +14,12 @@ import numpy as np
 
 from .._types import Floats, Importance, Record, Score, Spread, Start, Stop
 from ..models.chains import SDE, Jumps, Model
-from . import buffer, draws, freeze, loop, moves, native, notices, objects, probe, shipping
+from . import buffer, draws, final, freeze, loop, moves, native, notices, objects, probe, shipping
 from .function import Function
 from .guard import REPEATS, Guard, Sample
 from .moves import Args, Loop
 from .starts import Starts
-from .timing import Timing, arguments
+from .timing import Ending, Timing, arguments
 from .work import MOST_MOVED
 
 SWEEP, SWEEP_FLOATS = 192, 2**16
@@ -60,6 +60,7 @@ class Sources(NamedTuple):
     stop: Stop | None = None
     start: Start | None = None
     timing: Timing = Timing()
+    ending: Ending | None = None
 
 
 class Program(shipping.Shipped):
@@ -68,11 +69,13 @@ class Program(shipping.Shipped):
     Attributes
     ----------
     movers : list of Function
-        The step, the rates, or the drift and the diffusion.
+        The step; the rates and any bound; or the drift and the diffusion.
     meters : list of Function
         The score, and the importance and the stop if there are any.
     size, width : int
-        The numbers in the model's own state, and in a particle's, which may have the time too.
+        The numbers in the model's own state, and in a particle's.
+    extras : tuple of str
+        The tags that make up the difference, since a path's prospects depend on them.
     probe_steps : int
         The steps that checking the model took.
     """
@@ -85,12 +88,16 @@ class Program(shipping.Shipped):
         stop: Stop | None,
         start: Start | None = None,
         timing: Timing = Timing(),  # noqa: B008
+        ending: Ending | None = None,
     ) -> None:
-        self.sources, self.timing = Sources(model, score, importance, stop, start, timing), timing
+        self.sources = Sources(model, score, importance, stop, start, timing, ending)
+        self.timing = timing
         self.model, self.objects = model, not isinstance(model.x0, np.ndarray)
         self.batch = getattr(model, "batch", False)
         self.size = 1 if self.objects else model.x0.size
-        self.width = self.size + (timing.matters and not self.objects)
+        self.averages = bool(ending and ending.average and not self.objects)
+        self.extras = ("held",) * self.averages + ("time",) * (timing.matters and not self.objects)
+        self.width = self.size + len(self.extras)
         most = MOST_MOVED if self.batch else SWEEP  # A batch step spreads Python's overhead.
         self.sweep = max(min(most, SWEEP_FLOATS // self.size), 1)
         self.burst = 2 * self.sweep  # Steps between returns to Python; it adapts to the speed.
@@ -108,7 +115,7 @@ class Program(shipping.Shipped):
             drift, diffusion = self.movers
             self.matrix = probe.coefficients(drift, diffusion, model.x0)
         elif isinstance(model, Jumps):
-            probe.rates(self.movers[0], model.x0, len(model.changes))
+            probe.rates(self.movers, model.x0, len(model.changes))
         else:
             self.findings = probe.step(self.movers[0], model, self.score)
         self.probe_steps = self.findings.steps
@@ -160,7 +167,8 @@ class Program(shipping.Shipped):
     def _meter(self, name: str, own: Score | Importance | Stop) -> Function:
         """Return a checked score, importance or stop."""
         takes = ("x", "t") if name == "importance" and _takes_time(own) else ("x",)
-        function = Function(name, own, takes, compiles=not self.objects)
+        totals = self.averages and name == "importance"
+        function = Function(name, own, takes, compiles=not self.objects, totals=totals)
         probe.form(function, self.model.x0)
         probe.meter(function, self.model.x0)
         return function
@@ -176,7 +184,7 @@ class Program(shipping.Shipped):
                 Function("diffusion", diffusion, arguments(diffusion), fused=True),
             ]
         elif isinstance(model, Jumps):
-            movers = [Function("rates", model.rates, ("x",))]
+            movers = _rates(model)
         else:
             compiles = not (self.objects or self.batch)
             movers = [Function("step", model.step, ("x", "rng"), compiles)]
@@ -190,11 +198,17 @@ class Program(shipping.Shipped):
         self.move, self.move_args = self._move()
         if self.findings.reseeds:
             self.move = _one_thread_at_a_time(self.move)
-        meters = self.score, self.importance, self.stop
+        meters = [self.score, self.importance, self.stop]
         d, timing = 0 if self.objects else self.size, self.timing
-        constants = d, self.timed, timing.by_clock, timing.holding
-        self.measure = _compiled(moves.measure, meters, constants)
-        self.measure_args = (*(f.args if f else () for f in meters), self.timing.tick)
+        constants: Args = d, self.timed, timing.by_clock, timing.holding
+        make: Loop = moves.measure
+        numbers: Args = (timing.tick,)
+        if ending := self.sources.ending:
+            make, meters = final.measure, meters[:2]
+            constants = *constants[:3], timing.interrupts, ending.average
+            numbers = timing.tick, ending.span, ending.threshold
+        self.measure = _compiled(make, meters, constants)
+        self.measure_args = (*(f.args if f else () for f in meters), *numbers)
         self._sweeps: Loop | None = None
 
     def _move(self) -> tuple[Loop, Args]:
@@ -204,8 +218,10 @@ class Program(shipping.Shipped):
         if isinstance(model, Jumps):
             is_count = np.all(np.vstack([model.x0, model.changes]) % 1 == 0, axis=0)
             least = np.where(is_count & (model.x0 >= 0), 0, -np.inf)
-            args: Args = movers[0].args, np.vstack([model.changes, np.zeros(d)]), least
-            return make(moves.gillespie, constants=(d, len(model.changes))), args
+            rates, bound = (*movers, None)[:2]
+            changes = np.vstack([model.changes, np.zeros(d)])
+            args: Args = rates.args, bound.args if bound else (), changes, least
+            return _compiled(moves.gillespie, (rates, bound), (d, len(model.changes))), args
         if isinstance(model, SDE):
             noisy = tuple(range(self.matrix or d))
             if isinstance(model.diffusion, np.ndarray) and model.diffusion.ndim == 1:
@@ -264,6 +280,22 @@ class Program(shipping.Shipped):
     def recipe(self) -> shipping.Recipe:
         """Return how to make this program in a worker."""
         return _checked_program, (self.sources, self.guard.sample())
+
+
+def _rates(model: Jumps) -> list[Function]:
+    """Return the rates of `Jumps`, and their bound if they depend on the time."""
+    takes, bound = arguments(model.rates), model.bound
+    if "t" in takes and bound is None:
+        raise TypeError(
+            "rates takes the time t, so Jumps needs a bound that is at least the total rate at all "
+            "times, as in Jumps(rates, changes, x0, bound=lambda x: 5.0 + x[0])"
+        )
+    if bound is None:
+        return [Function("rates", model.rates, takes)]
+    if "t" not in takes:
+        raise TypeError("bound has a meaning only if rates takes the time, as rates(x, t)")
+    bound = bound if callable(bound) else functools.partial(_constant, bound)  # type: ignore[assignment]
+    return [Function("rates", model.rates, takes), Function("bound", bound, ("x",))]
 
 
 def _checked_program(sources: Sources, trials: Sample) -> Program:

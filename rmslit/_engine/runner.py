@@ -61,6 +61,8 @@ class Outcome(NamedTuple):
     credit: Floats
     draws: int
     """The random numbers that were watched."""
+    kept: Floats
+    """The states of the reservoir, for each threshold."""
 
 
 class Runner:
@@ -91,26 +93,28 @@ class Runner:
         run["saved"] = run["log_first"] + log_rows
 
         run["pool"] = run["saved"] + 2 * sweep
+        run["reservoir"] = run["pool"] + len(job.windows)
 
-        rows = run["pool"] + len(job.windows) + 2
+        rows = run["reservoir"] + sets * run["kept"] + 2
         x, tags = np.empty((rows, d)), np.empty(rows, TAG)
         states = self.table.handles(particles.x) if self.table else particles.x[:, :d]
         Particles(x, tags)[:n] = Particles(states, particles.tags)
         x[HIGHEST:] = self.table.add(program.model.x0) if self.table else program.model.x0
         tags["score"][HIGHEST], tags["slot"][:n] = -math.inf, np.arange(n) + n + sweep
         tags["rung"][:n] = np.minimum(tags["rung"][:n], len(job.windows) - 1)
-        if program.width > d:
-            tags["time"][:n] = particles.x[:, -1]
+        for j, name in enumerate(program.extras, d):
+            tags[name][:n] = particles.x[:, j]
 
         rungs = np.zeros(len(job.windows), RUNG)
         rungs["low"], rungs["high"], rungs["unit"] = job.windows.T
-        tally = np.zeros((len(rungs), 2, sets))
+        tally = np.zeros((len(rungs), 3, sets))
         self.work = Work(run, x, tags, rungs, tally, np.zeros(particles.root.max(initial=0) + 1))
 
     def run(self, rng: np.random.Generator, draws: object, meter: Meter) -> Outcome:
         """Sweep until no particle is left, or the limit is reached. The move gets ``draws``."""
         program, job, work, run = self.program, self.job, self.work, self.work.run
         run["word"] = rng.bit_generator.random_raw()
+        run["lot"] = ~run["word"]
         next_control = job.control(work) if job.control else math.inf
         while True:
             before = run["steps"]
@@ -128,7 +132,8 @@ class Runner:
         has_moved = int(work.tags["score"][HIGHEST] > -math.inf)
         highest = self._particles(slice(HIGHEST, HIGHEST + has_moved))
         sums = work.rungs, work.tally, work.credit, int(run["draws"])
-        return Outcome(ends, highest, status == DONE, *sums)
+        kept = work.x[run["reservoir"] : HIGHEST].reshape(run["sets"], run["kept"], program.size)
+        return Outcome(ends, highest, status == DONE, *sums, kept)
 
     def _burst(self, draws: object) -> int:
         """Run the loop until it pauses. Then hand over the log, and free unused objects."""
@@ -164,8 +169,8 @@ class Runner:
     def _particles(self, rows: slice) -> Particles:
         """Return the particles that some rows stand for."""
         x, tags = self.work.x[rows], self.work.tags[rows]
-        if self.program.width > self.program.size:
-            x = np.column_stack([x, tags["time"]])
+        if self.program.extras:
+            x = np.column_stack([x, *(tags[name] for name in self.program.extras)])
         return Particles(self._states(x), tags, self.job.particles.log_weight)
 
     def _sweep(self) -> tuple[States, States, Records]:
@@ -178,15 +183,15 @@ class Runner:
 
 def read(program: Program, states: States, tags: Records, draws: object) -> None:
     """Write the score and the importance of some states in their tags."""
-    if program.width > program.size:
-        states, tags["time"] = states[:, :-1], states[:, -1]
-    x = states if program.objects else np.array(states, float, order="C")
+    for j, name in enumerate(program.extras, program.size):
+        tags[name] = states[:, j]
+    x = states if program.objects else np.array(states[:, : program.size], float, order="C")
+    run = np.zeros(1, RUN)[0]
+    run["end"], run["until"] = len(x), math.inf
     if program.compiled:  # The loop has the measure in it, which need not be compiled again.
-        run = np.zeros(1, RUN)[0]
-        run["end"], run["until"] = len(x), math.inf
         work = Work(run, x, tags, np.zeros(0, RUNG), np.zeros((0, 0, 0)), np.zeros(0))
         sweeps, args = program.loop(draws, None)
         sweeps(work, *compiled_parts(stop_at_level), draws, args)
     else:
-        program.measure(x, tags, math.inf, False, program.measure_args)
+        program.measure(x, x, tags, run, False, program.measure_args)
     tags["failed"] = False

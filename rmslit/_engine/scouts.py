@@ -32,7 +32,7 @@ import numpy as np
 from .._types import Floats, Real, Record, Records
 from . import native
 from .native import inlined
-from .work import FOREVER, Work, copy_row, uniform
+from .work import FOREVER, LONGEST_WAIT, Work, copy_row, uniform
 
 SHARE = 0.5
 """The largest ``s``. It wastes at most a third of the steps, and gives up at most half the gain."""
@@ -105,6 +105,7 @@ def weigh(work: Work) -> None:
             work.rungs[particle.rung].steps += 1
             run.end -= 1
             copy_row(work, run.end, i)
+            copy_row(work, run.saved + run.end - run.first, run.saved + i - run.first)
     run.top = run.end
 
 
@@ -130,8 +131,8 @@ def recall(work: Work, i: int) -> None:
 def _has_leapt(work: Work, i: int) -> bool:
     """Tell whether a particle's step was a leap."""
     run, particle = work.run, work.tags[i]
-    if particle.time > run.until:  # It never took place.
-        return False
+    if particle.time > run.until:  # It never took place, but its wait may have ended the path.
+        return run.final and particle.score >= run.thresholds[0]
     if run.renew:
         return particle.inside and (
             particle.height > run.recurrence or particle.score >= run.ceiling
@@ -154,30 +155,43 @@ def after_step(watch: Record, run: Record, particle: Record) -> None:
     run["draws"] += watch["count"]
 
 
+@inlined
+def _allowed(total: float, run: Record, particle: Record) -> float:
+    """Return the longest wait, in units of the mean, after which an event of `Jumps` can come."""
+    allowed = total * (run["until"] - particle["time"]) if run["until"] < FOREVER else math.inf
+    return min(allowed, LONGEST_WAIT) if run["final"] else allowed
+
+
+@native.apart
+def forced(wait: float, total: float, run: Record, particle: Record) -> float:
+    """Return the wait of a step of `Jumps`. That of a scout is over before any deadline."""
+    if particle["target"] == 0 or run["until"] == FOREVER:
+        return wait
+    return -math.log1p(-math.expm1(-_allowed(total, run, particle)) * math.expm1(-wait))
+
+
 @native.apart
 def rare_event(
     rates: Floats, total: float, event: int, wait: float, run: Record, particle: Record
-) -> tuple[int, float]:
-    """Note the odds of a step of `Jumps`, and return its event and its wait in units of the mean.
+) -> int:
+    """Note the odds of a step of `Jumps`, and return its event.
 
     Event ``k`` comes next, and before any deadline, with a chance ``p_k``. If ``m`` of these are
     `RARE`, a scout takes each of them with chance ``1 / m``, so that its odds are ``1 / (m p_k)``.
     In the study of reliable systems this is *balanced failure biasing*, with *forcing*.
     """
-    timed = run["until"] < FOREVER
-    allowed = total * (run["until"] - particle["time"]) if timed else math.inf
+    allowed = _allowed(total, run, particle)
     in_time, count = -math.expm1(-allowed), 0
     for rate in rates:
         count += 0 < rate * in_time < RARE * total
     if particle["target"] > 0:
         if count == 0:
             particle["odds"] = math.inf
-            return event, wait
+            return event
         dart, event = count * math.exp(-abs(particle["depth"])), 0
         for rate in rates:
             dart -= 0 < rate * in_time < RARE * total
             event += dart > 0
-        wait = -math.log1p(in_time * math.expm1(-wait)) if timed else wait
     if event < len(rates) and wait <= allowed and 0 < rates[event] * in_time < RARE * total:
         particle["odds"] += total / (count * rates[event] * in_time)
-    return event, wait
+    return event

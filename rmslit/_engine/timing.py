@@ -35,6 +35,11 @@ class Timing(NamedTuple):
         return math.floor(self.until / self.dt * (1 + ROUNDING))
 
     @property
+    def interrupts(self) -> bool:
+        """Whether the deadline comes while a state is held, and not at the end of a step."""
+        return self.holding and self.until < FOREVER
+
+    @property
     def by_clock(self) -> bool:
         """Whether an importance's ``t`` is the time that the model keeps."""
         return self.matters and not self.in_steps
@@ -50,9 +55,21 @@ class Timing(NamedTuple):
         return self.dt / self.tick
 
 
+class Ending(NamedTuple):
+    """A question in which only the end of a path counts."""
+
+    threshold: float
+    average: bool
+    """Whether the score's mean over the path is compared with that, and not its last value."""
+    span: float
+    """The length of a path: in model time if it has holding times and a deadline, else in steps."""
+
+
 def timing_of(model: Model, until: float | None, in_steps: bool) -> Timing:
     """Return the timing of paths that have a deadline, or a horizon ``in_steps``, or neither."""
     holding, dt = holds(model), getattr(model, "dt", 1.0)
+    if until is None and isinstance(model, Jumps) and varies(model):
+        raise TypeError("rates takes the time t, so give a deadline in model time, as until=")
     if until is None:
         return Timing(holding, dt, FOREVER, varies(model), in_steps or not varies(model))
     until = _checks.number("until", until, above=0)
@@ -69,12 +86,14 @@ def holds(model: Model) -> bool:
 
 def varies(model: Model) -> bool:
     """Tell whether the coefficients of a model depend on the time."""
+    if isinstance(model, Jumps):
+        return "t" in arguments(model.rates)
     coefficients = (model.drift, model.diffusion) if isinstance(model, SDE) else ()
     return any(callable(function) and "t" in arguments(function) for function in coefficients)
 
 
 def arguments(coefficient: Callable[..., object]) -> tuple[str, ...]:
-    """Return what a drift or a diffusion is called with."""
+    """Return what a drift, a diffusion or some rates are called with."""
     second = positional_parameters(coefficient)[1:2]
     timed = any(p.default is p.empty and p.name in TIME_NAMES for p in second)
     return ("x", "t") if timed else ("x",)

@@ -4,7 +4,7 @@ Row ``i`` of ``x`` is a state, and ``tags[i]`` is what is known of its path. Fro
 the rows hold
 
     the stack | stopped particles, or room to grow | the log | saved states | one for each rung
-    | a high state | x0.
+    | the reservoir | a high state | x0.
 
 A *sweep* moves the particles at the top of the stack by one step each. The copies that splitting
 makes are pushed on top, so they are followed before the particles beneath them, and the stack
@@ -31,8 +31,12 @@ FOREVER, NEVER = float(np.finfo(float).max), 2**62
 """The deadline and the horizon if there is none. Only a state that is never left outlasts them."""
 MOST_MOVED, MAX_THRESHOLDS = 1024, 1000
 RECORDS, ORIGINS, EXITS = 1, 2, 3
-TIME, HITS = 0, 1
+TIME, HITS, OFFERED = 0, 1, 2
 HIGHEST, X0 = -2, -1
+LONGEST_WAIT = 2.0
+"""Where it may help a path to stay put, a wait of `Jumps` is cut after so many times its mean. It
+has no memory, so that changes nothing, except that splitting can help a long wait along.
+"""
 
 RUN = np.dtype(
     [
@@ -43,6 +47,7 @@ RUN = np.dtype(
         ("horizon", "i8"),  # or at this age,
         ("until", "f8"),  # or with a step that ends after this model time,
         ("absorb", "?"),  # or, if this is set, in the rare set
+        ("final", "?"),  # the state that a path holds at that model time is counted
         ("renew", "?"),  # the end of a cycle is only the start of the next
         ("weighs", "?"),  # a state counts for as long as it is held, and not for one step
         ("recycles", "?"),  # the step after a state in the rare set is taken from x0
@@ -52,6 +57,7 @@ RUN = np.dtype(
         ("every", "i8"),  # if set, the states at multiples of this age are logged too
         ("hazard", "f8"),  # if set, the tails of each step's random numbers are watched
         ("scouts", "f8"),  # the chance that a particle sends a scout with its step
+        ("kept", "i8"),  # the rare states that the reservoir has for each threshold
         ("sets", "i8"),  # how many thresholds there are
         ("thresholds", "f8", MAX_THRESHOLDS),
         # The counters say how far the run has got.
@@ -65,6 +71,7 @@ RUN = np.dtype(
         ("log_shift", "i8"),  # what to add to such a row, for its index in the engine's log
         ("saved", "i8"),  # the lowest row of the states that this sweep set out from
         ("pool", "i8"),  # the row of the particle that waits on rung 0
+        ("reservoir", "i8"),  # the lowest row of those rare states
         ("steps", "i8"),
         ("quota", "i8"),  # pause rather than take more steps than this
         ("cursor", "i8"),  # one more than the place in the sweep of a step that is under way
@@ -72,6 +79,7 @@ RUN = np.dtype(
         ("sent", "i8"),  # the lowest row of this sweep's scouts, or -1 if there was no room
         ("draws", "i8"),  # how many random numbers have been watched
         ("word", "u8"),  # the number of the last random word
+        ("lot", "u8"),  # and that of the reservoir's own words
         ("events", "i8"),  # how many particles the rule must see
         ("rows", "i8", MOST_MOVED),  # their rows, from the top down
     ],
@@ -101,7 +109,9 @@ class Work(NamedTuple):
     tags: Records
     rungs: Records
     tally: Floats
-    """For each rung: the `TIME` at or above each threshold, and the first `HITS` of each."""
+    """For each rung: the `TIME` at or above each threshold, and the first `HITS` of each. Rung 0
+    also has the weight that was `OFFERED` to the reservoir.
+    """
     credit: Floats
     """For each root: the weighted steps of its descendants in the rare set."""
 

@@ -150,7 +150,7 @@ def _from_the_start(engine: Engine, pairs: int, allowance: float) -> tuple[Parti
         seen.append((alive, length))
         ends = engine.hop(alive, np.full(len(alive), length))
         scores.append(ends.score)
-        peaks.append(_peaks(ends))
+        peaks.append(_peaks(ends[ends.ended] if engine.problem.final else ends))
         alive = ends[~ends.ended]
         length = math.ceil(min(len(seen) ** 2 / 64, engine.problem.horizon / 32))
     weights = np.concatenate([np.full(len(batch), steps) for batch, steps in seen])
@@ -184,10 +184,14 @@ def _one_step(
     partners = states[engine.rng.permutation(len(states))]
     after, partners_after = twin().hop(states, ones), twin().hop(partners, ones)
     gain = regress((states.x - partners.x) @ whiten, (after.x - partners_after.x) @ whiten)[0]
-    return _autoregression(1, gain, (states.x - centre) @ whiten, (after.x - centre) @ whiten), after
+    return _autoregression(
+        1, gain, (states.x - centre) @ whiten, (after.x - centre) @ whiten
+    ), after
 
 
 def _autoregression(lag: int, gain: Floats, before: Floats, after: Floats) -> Autoregression:
     residuals = after - before @ gain
     shift = residuals.mean(axis=0)
-    return Autoregression(lag, gain, shift, (residuals - shift).T @ (residuals - shift) / len(after))
+    return Autoregression(
+        lag, gain, shift, (residuals - shift).T @ (residuals - shift) / len(after)
+    )

@@ -98,9 +98,9 @@ def _ending(problem: Problem, bulk: Bulk, nows: Floats) -> Floats:
 
 
 def _standardised(rows: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the lead times of some forecasts, and their gaps and slopes in units of their errors."""
+    """Return the lead times of forecasts, and their gaps and slopes in units of their errors."""
     (lead, gap, variance, first), slopes = rows.T[:4], rows[:, 4:]
-    least = SHARPEST * np.linalg.norm(slopes, axis=1)
+    least = SHARPEST * np.linalg.norm(slopes, axis=1) + 1e-100
     error = np.sqrt(np.maximum(variance + LEAP * first, least**2))
     return lead, gap / error, slopes / error[:, None]
 

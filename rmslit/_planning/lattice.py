@@ -15,6 +15,7 @@ import numpy as np
 
 from .._engine.engine import Engine
 from .._engine.particles import Particles
+from .._sample import distinct
 from .._types import Floats, States
 
 MOST_VALUES, RETURNS = 5000, 10
@@ -23,8 +24,6 @@ LENGTHS = (1, 4, 16, 64)
 """The steps of the paths in successive rounds. Short ones suit a steep tail, long ones a flat."""
 PATIENCE = 16
 """The search takes at most so many silences, and one part in so many of the budget."""
-GRAIN = 1e-9
-"""Scores that differ by a smaller part than this are one value, rounded in two ways."""
 
 
 class Seen(NamedTuple):
@@ -56,7 +55,7 @@ def search(
         before = starts.score[:, None].copy()
         moved = engine.sample(starts, length, 1)
         pool = Particles.join([known, moved])
-        values, thresholds = _distinct(pool.score, high - low)
+        values, thresholds = distinct(pool.score, high - low)
         which = values.searchsorted(pool.score, "right") - 1
         _, first, counts = np.unique(which, return_index=True, return_counts=True)
         bottom, top = max(values.searchsorted(low) - 1, 0), values.searchsorted(high)
@@ -72,11 +71,3 @@ def search(
         if complete or len(known) > MOST_VALUES or engine.steps > deadline:
             break
     return Seen(values[kept], thresholds[kept], discrete, complete)
-
-
-def _distinct(scores: Floats, span: float) -> tuple[Floats, Floats]:
-    """Return the values that differ by more than rounding, and a threshold just below each."""
-    values = np.unique(scores)
-    thresholds = values - GRAIN * np.minimum(1 + abs(values), span)
-    apart = np.append(True, thresholds[1:] > values[:-1])
-    return values[apart], thresholds[apart]

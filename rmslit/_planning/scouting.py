@@ -99,7 +99,10 @@ def _readings(engine: Engine, ends: Particles, count: int) -> Floats:
     program = engine.problem.program
     seen = np.column_stack([ends.score, ends.importance])
     readings = seen if program.objects else ends.x[:, : program.size].copy()
-    readings[ends.tags["time"] >= program.timing.until] = 0  # The step never took place.
+    if engine.problem.final and program.timing.interrupts:  # A long wait may be the leap.
+        readings = np.column_stack([readings, ends.tags["time"]])
+    else:
+        readings[ends.tags["time"] >= program.timing.until] = 0  # The step never took place.
     return np.nan_to_num(readings, posinf=1e300, neginf=-1e300).reshape(
         count, len(ends) // count, -1
     )

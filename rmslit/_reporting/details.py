@@ -17,7 +17,7 @@ from .._sample import Mean, Sample, log_sum
 from ..methods import cycles
 from ..methods.adaptive import ams_variance
 from ..methods.scheme import Request
-from . import doubts
+from . import doubts, rare_states
 from .estimates import Report
 
 VARIANCE_PER_E_FOLD = 5
@@ -57,14 +57,17 @@ def report(
     if request.paths:
         _add_paths(shared, problem, plan, request.paths, rng, meter)
     if plan.trunk is None:
-        return [shared]
+        return [Report(details | rare_states.pooled(sample, 0), warnings)]
     _add_trunk(shared, plan, plan.trunk, sample)
     if problem.program.timing.holding:
         details["holding"] = True
     suspect = doubts.POOR if plan.search_steps else doubts.SUSPECT  # A race flatters its winner.
     if ratio > suspect and not problem.program.objects:
         warnings += _validate(Engine(problem, rng, meter), plan.trunk, request.learnable)
-    return [Report(details | _factors(sample, j), warnings) for j in range(len(problem.thresholds))]
+    return [
+        Report(details | _factors(sample, j) | rare_states.pooled(sample, j), warnings)
+        for j in range(len(problem.thresholds))
+    ]
 
 
 def _per_step(problem: Problem, sample: Sample[Counts]) -> Mean:

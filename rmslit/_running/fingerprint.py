@@ -93,9 +93,8 @@ def of_problem(problem: Problem, probes: States, planning_steps: int) -> Fingerp
 
 def _of_model(problem: Problem, model: Model, probes: States, planning_steps: int) -> Fingerprint:
     program = problem.program
-    times = np.zeros(len(probes))
-    if program.width > program.size:
-        probes, times = probes[:, :-1], probes[:, -1]
+    times = probes[:, -1] if "time" in program.extras else np.zeros(len(probes))
+    probes = probes[:, : program.size] if program.extras else probes
     if not isinstance(model, Chain):
         constants = (
             [digest(np.array, model.changes)]
@@ -168,6 +167,7 @@ def _readings(problem: Problem, x: object) -> list[float]:
     score = digest(sources.score or (lambda x: x[0]), x)
     end = min(problem.horizon * program.timing.tick, program.timing.until)
     time = [end // 2 if end < FOREVER else 0.0] if program.timed else []
-    height = digest(sources.importance, x, *time) if sources.importance else score
+    state = np.append(np.asarray(x), 0.0) if program.averages else x
+    height = digest(sources.importance, state, *time) if sources.importance else score
     stop = digest(sources.stop, x) if sources.stop else 0.0
     return [score, height, stop, 0.0 if program.objects else digest(np.asarray, x)]

@@ -24,6 +24,8 @@ from .plan import SplittingPlan, Trunk
 
 MOST_CHAINS, REGISTER = 64, 8
 """A trunk is shared among so many chains at most, in whole SIMD registers."""
+KEPT, MOST_KEPT, MOST_NUMBERS = 16, 256, 4096
+"""The rare states that a replica keeps for each unit of size; the most; and the most numbers."""
 
 
 class Counts(NamedTuple):
@@ -44,6 +46,8 @@ class Counts(NamedTuple):
     """What ``log_length`` should be, according to the trunk."""
     log_visits: float = -math.inf
     """The steps in the rare set that splitting found, however long each took."""
+    states: Floats = np.zeros(0)
+    """For each threshold, some states at or above it, drawn in proportion to their weights."""
 
 
 def replica(
@@ -51,11 +55,16 @@ def replica(
 ) -> Replica[Counts]:
     """Return one independent estimate for each threshold."""
     engine, start = Engine(problem, rng, meter), meter.steps
+    if plan.grid is None and not problem.program.objects:
+        room = max(MOST_NUMBERS // (len(problem.thresholds) * problem.program.size), 1)
+        engine.reservoir.size = min(KEPT * size, MOST_KEPT, room)
     if plan.trunk is None:
         counts = _split(engine, plan, engine.start(), size * plan.trials)
+        counts = counts._replace(states=engine.reservoir.drawn(rng))
         return Replica(size, meter.steps - start, counts.log_hits, counts)
     seen = _cross(engine, plan, plan.trunk, size, 2 * size * plan.trials * plan.traits.splits)
     counts = _steady(engine, plan, plan.trunk, size, seen)
+    counts = counts._replace(states=engine.reservoir.drawn(rng))
     # The divisor is the time per step, which is 1 on average unless there are holding times.
     log_total = float(log((seen.inside + seen.outside) / seen.steps))
     if log_total == -math.inf:
@@ -93,6 +102,8 @@ def _steady(
     log_alpha = float(log(seen.count / seen.steps))
     if not plan.traits.splits:
         return Counts(log_sum(hits), log_sum(times), log_alpha=log_alpha)
+    if not plan.traits.merges:  # Splitting follows whole cycles.
+        engine.reservoir.runs.clear()
     starts = cycles.starts(seen, plan.traits.merges)
     weights = starts.tags["weight"]
     wanted = max(round(weights.sum()), 1) if trunk.whole else size * plan.trials
@@ -124,6 +135,7 @@ def _cross(
         wanted = 4 * engine.capacity
     keep = wanted / max(trunk.frequency * steps, 1)
     particles = chains(engine, trunk, count, length)
+    engine.reservoir.runs.clear()  # The burn-in does not count.
     return cycles.cross(engine, particles, length, keep, plan.traits.merges)
 
 

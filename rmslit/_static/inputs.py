@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from .. import _checks
@@ -58,17 +59,22 @@ class Inputs(NamedTuple):
     dimension: int
     parts: list[tuple[list[int], Function]]
     """Columns, and the function that maps them. Equal distributions share one call."""
+    root: Floats | None = None
+    """The square root of the correlation of a Gaussian copula, which mixes the normals first."""
 
     def __call__(self, z: Floats) -> Floats:
+        z = z if self.root is None else z @ self.root
         x = np.empty_like(z)
         for columns, transform in self.parts:
             x[:, columns] = transform(z[:, columns])
         return x
 
 
-def check_inputs(inputs: object) -> Inputs:
+def check_inputs(inputs: object, correlation: ArrayLike | None = None) -> Inputs:
     """Return the map for a list of distributions, or for a ``multivariate_normal``."""
     if hasattr(inputs, "cov_object") and hasattr(inputs, "mean"):
+        if correlation is not None:
+            raise ValueError("a multivariate_normal has a covariance, so leave out correlation")
         mean, covariance = inputs.mean, inputs.cov_object.covariance
         _checks.whole("the number of inputs", len(mean), most=MOST_INPUTS)
         root = _square_root(covariance)
@@ -86,7 +92,25 @@ def check_inputs(inputs: object) -> Inputs:
         if key not in parts:
             parts[key] = ([], _marginal(f"inputs[{i}]", distribution))
         parts[key][0].append(i)
-    return Inputs(len(distributions), list(parts.values()))
+    root = None if correlation is None else _square_root(_checked(correlation, len(distributions)))
+    return Inputs(len(distributions), list(parts.values()), root)
+
+
+def _checked(correlation: ArrayLike, count: int) -> Floats:
+    """Return a matrix that is the correlation of so many normals."""
+    matrix = _checks.array("correlation", correlation)
+    if matrix.shape != (count, count):
+        raise ValueError(
+            f"correlation must have a row and a column for each of the {count} inputs, "
+            f"but its shape is {matrix.shape}"
+        )
+    if not (np.allclose(matrix, matrix.T) and np.allclose(np.diag(matrix), 1)):
+        raise ValueError("correlation must be symmetric, with ones on its diagonal")
+    if (least := np.linalg.eigvalsh(matrix)[0]) < -1e-8:
+        raise ValueError(
+            f"no inputs can have this correlation: it has the negative eigenvalue {least:.3g}"
+        )
+    return matrix
 
 
 def _square_root(covariance: Floats) -> Floats:

@@ -11,6 +11,7 @@ from scipy import special
 
 from .._engine.meter import GaveUp, OutOfSteps
 from .._running.plan import Plan
+from .._sample import log
 from .._types import Floats
 from ..methods.mixture import FEWEST, Mixture, effective_size, first_guess, refit
 from ..methods.subset import LENGTH, Climb, find_levels, subset_simulation
@@ -53,6 +54,11 @@ class StaticPlan(Plan):
     warnings: tuple[str, ...] = ()
     index: int = 0
     """Which margin it is for, if the score is a list of them."""
+    grid: Floats | None = None
+    """For a quantile: the thresholds whose tails are measured. The plan is for the first."""
+    whole_numbers: bool = False
+    values: Floats | None = None
+    """These two say what is known of the values that the score takes, as in a `SplittingPlan`."""
 
     @property
     def parts(self) -> tuple[StaticPlan, ...]:
@@ -83,10 +89,10 @@ class Survey(NamedTuple):
         return float(max(climbed, special.log_ndtr(-min(radii, default=math.inf))))
 
 
-def make_plan(limit: Limit, rng: np.random.Generator) -> StaticPlan:
-    """Run the pilots."""
+def make_plan(limit: Limit, rng: np.random.Generator, climb: Climb | None = None) -> StaticPlan:
+    """Run the pilots, of which the first is a climb to the threshold."""
     limit.meter.announce("finding the modes")
-    climb = find_levels(limit.score, limit.dimension, limit.threshold, CHAINS, rng)
+    climb = climb or find_levels(limit.score, limit.dimension, limit.threshold, CHAINS, rng)
     try:
         plan = choose_plan(limit, survey(limit, climb, rng), rng)
         warnings = lost_digits([limit], plan.modes.centres, plan.log_floor)
@@ -96,6 +102,21 @@ def make_plan(limit: Limit, rng: np.random.Generator) -> StaticPlan:
     except GaveUp as reason:
         raise explained(str(reason), [limit]) from None
     return dataclasses.replace(plan, warnings=tuple(warnings))
+
+
+def failures(
+    limit: Limit, plan: StaticPlan, draws: int, log_floor: float, rng: np.random.Generator
+) -> tuple[Floats, Floats, Floats]:
+    """Return one margin's failures, their log weights, and the fraction that passed each level.
+
+    The sum of the weights, over the number of ``draws``, is unbiased for its probability.
+    """
+    if plan.mixture is not None:
+        return *limit.failures(plan.mixture, draws, log_floor, rng), np.zeros(0)
+    _, _, chances, z = subset_simulation(
+        limit.score, limit.dimension, plan.levels, plan.strides, draws // LENGTH, rng
+    )
+    return z, np.full(len(z), log(chances[:-1]).sum()), chances
 
 
 def survey(limit: Limit, climb: Climb, rng: np.random.Generator) -> Survey:

@@ -105,11 +105,18 @@ def subset_simulation(
 
 
 def find_levels(
-    score: Scores, dimension: int, threshold: float, chains: int, rng: np.random.Generator
+    score: Scores,
+    dimension: int,
+    threshold: float,
+    chains: int,
+    rng: np.random.Generator,
+    *,
+    probability: float = 0.0,
 ) -> Climb:
     """Climb, placing each level where a tenth of the particles pass it.
 
     If the score stops rising, the last level is below ``threshold`` and there are no particles.
+    Given a ``probability``, the climb also ends at the level that is about that rare.
     """
     z = rng.standard_normal((chains * LENGTH, dimension))
     population = Population(z, score(z))
@@ -118,6 +125,9 @@ def find_levels(
     chances: list[float] = []
     level, stride, tries = -math.inf, 1.0, 1
     while tries <= PATIENCE and not _levelling_off(levels, threshold):
+        if probability and (wanted := probability / math.prod(chances)) > 1 / LENGTH:
+            there = np.quantile(population.scores, max(1 - wanted, 0), method="lower")
+            threshold = min(threshold, float(there))
         higher = _next_level(population.scores, threshold)
         if higher is None:
             tries += 1
@@ -155,5 +165,5 @@ def _levelling_off(levels: list[float], threshold: float) -> bool:
         return False
     pace = (levels[-1] - levels[-1 - span]) / span
     earlier_pace = (levels[-1 - span] - levels[-1 - 2 * span]) / span
-    too_slow = pace <= earlier_pace and hopeless * pace < threshold - levels[-1]
+    too_slow = pace <= earlier_pace and hopeless * pace < threshold - levels[-1] < math.inf
     return too_slow or len(levels) > hopeless

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._types import Diffusion, Drift, Floats, Rates, Step
+from .._types import Diffusion, Drift, Floats, Rates, Score, Step
 
 MAX_SUBSTEPS = 100_000
 """Ctrl-C is served between steps, so one step must not take long."""
@@ -73,9 +73,8 @@ class Chain:
     def __post_init__(self) -> None:
         _checks.function("step", self.step)
         _refuse_a_sampler(self.x0)
-        for name, flag in [("batch", self.batch), ("holding", self.holding)]:
-            if not isinstance(flag, bool | np.bool_):
-                raise TypeError(f"{name} must be True or False, not {flag!r}")
+        _checks.flag("batch", self.batch)
+        _checks.flag("holding", self.holding)
         if _is_numeric(self.x0) or self.batch:
             if isinstance(self.x0, np.ndarray) and self.x0.ndim > 1:
                 raise ValueError("x0 must be flat: give x0.ravel(), and use x.reshape(...) in step")
@@ -99,23 +98,39 @@ class Jumps:
     ----------
     rates : callable
         ``rates(x)`` returns a tuple or an array with the rate of each event. A tuple is fastest.
-        The arguments of a ``functools.partial(rates, a, b)`` are run-time data.
+        The arguments of a ``functools.partial(rates, a, b)`` are run-time data. For a question
+        with ``until``, it may be ``rates(x, t)``, where ``t`` is the model time.
     changes : array_like
         A row for each event, of at most 10,000: what it adds to the state.
     x0 : array_like
         The starting state, which is never modified.
+    bound : callable or float, optional
+        With ``rates(x, t)``: ``bound(x)`` is at least the total rate in the state ``x``, at all
+        times. Events are proposed at that rate, and *thinned*, which is exact. A step is then one
+        proposal, so a tight bound saves steps. A total rate above the bound raises an error.
 
     Examples
     --------
     >>> cells = Jumps(rates=lambda x: (10.0, x[0]), changes=[[1], [-1]], x0=[10])
+    >>> calls = Jumps(lambda x, t: (3 + 2 * np.sin(t),), [[1]], [0], bound=lambda x: 5.0)
     """
 
     rates: Rates
     changes: Floats
     x0: Floats
+    bound: Score | float | None = None
 
-    def __init__(self, rates: Rates, changes: ArrayLike, x0: ArrayLike) -> None:
+    def __init__(
+        self, rates: Rates, changes: ArrayLike, x0: ArrayLike, *, bound: Score | float | None = None
+    ) -> None:
         _checks.function("rates", rates)
+        if callable(changes):
+            raise TypeError(
+                "changes must be a table of numbers, not a function. "
+                + _checks.recipe("A burst of random size")
+            )
+        if bound is not None and not callable(bound):
+            bound = _checks.number("bound", bound, above=0)
         _refuse_a_sampler(x0)
         x0, changes = _checks.vector("x0", x0), _checks.array("changes", changes)
         if changes.ndim == 1 and x0.size == 1:
@@ -126,7 +141,7 @@ class Jumps:
                 f"coordinates of x0, but its shape is {changes.shape}"
             )
         _checks.whole("the number of events", len(changes), most=_checks.MAX_DIMENSION)
-        vars(self).update(rates=rates, changes=changes, x0=x0)
+        vars(self).update(rates=rates, changes=changes, x0=x0, bound=bound)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -138,8 +153,8 @@ class SDE:
     drift : callable
         ``drift(x)`` returns a number, a tuple or an array with an entry for each coordinate. A
         number or tuple is fastest: no array need then be allocated for each particle. The
-        arguments of a ``functools.partial(drift, a, b)`` are run-time data. For hitting
-        probabilities it may be ``drift(x, t)``, where ``t`` is the model time at the start of the
+        arguments of a ``functools.partial(drift, a, b)`` are run-time data. For a question
+        with a deadline it may be ``drift(x, t)``, where ``t`` is the model time at the start of the
         Euler step.
     diffusion : float, array_like or callable
         A number, a vector (the diagonal), a matrix with a row for each coordinate and a column
@@ -176,7 +191,10 @@ class SDE:
                     f"diffusion has shape {diffusion.shape}, but x0 has {x0.size} coordinates"
                 )
             if not diffusion.any():
-                raise ValueError("diffusion is zero, so the model is deterministic")
+                raise ValueError(
+                    "diffusion is zero, so the model is deterministic. "
+                    + _checks.recipe("Deterministic chaos")
+                )
         checked = {
             "x0": x0,
             "diffusion": diffusion,

@@ -67,7 +67,7 @@ def passage_time(
     """
     options = checked(rel_error, seed, workers, executor, max_steps, checkpoint, progress)
     request = requested(method, levels, particles, kill, paths)
-    threshold = _checks.number("threshold", threshold)
+    threshold = _checks.threshold("threshold", threshold)
     problem = Problem.cycles(model, threshold, recurrence, score=score, importance=own(importance))
     x0 = np.array(model.x0) if isinstance(model.x0, np.ndarray) else model.x0
     if (first := problem.program.score(x0)) >= threshold:

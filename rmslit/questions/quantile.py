@@ -19,6 +19,7 @@ from .._running.options import Pool, checked
 from .._running.plan import SplittingPlan
 from .._running.replica import Counts
 from .._sample import Replica, Sample
+from .._static.planning import StaticPlan
 from .._types import FilePath, Score, Seed
 from ..estimate import Estimate, Quantile
 from ..models.chains import Model
@@ -83,27 +84,17 @@ class QuantileQuestion(SplittingQuestion):
 
     def pool(self, plan: SplittingPlan, replicas: Sequence[Replica[Counts]]) -> Sample[object]:
         """Return the sample of the tail at the quantile."""
-        return _only(replicas, self._nearest(Sample(replicas)))
+        return _only(replicas, nearest(Sample(replicas), self.probability))
 
     def report(
         self, plan: SplittingPlan, sample: Sample[Counts], rng: np.random.Generator, meter: Meter
     ) -> list[Report]:
         """Report on the threshold that is nearest to the quantile, and add the whole curve."""
-        grid, j = plan.applied_to(self.problem).thresholds, self._nearest(sample)
+        grid, j = plan.applied_to(self.problem).thresholds, nearest(sample, self.probability)
         there = dataclasses.replace(plan, grid=grid[[j]], rough=0.0)
         [report] = super().report(there, _only(sample.replicas, j), rng, meter)
-        tails = np.minimum.accumulate(sample.log_mean(sample.log_values))
         report.details.pop("effective_origins", None)  # Those are counted at the end of the grid.
-        report.details.update(thresholds=grid, log_tails=tails, whole_numbers=plan.whole_numbers)
-        if plan.values is not None:
-            report.details["_values"] = plan.values
-        if not tails[j] <= math.log(self.probability) < tails[0]:
-            report.warnings.append(
-                f"The tail was not seen to pass through {self.probability:g}: it is "
-                f"{math.exp(tails[j]):.3g} at {grid[j]:g}, the nearest level that was found. The "
-                "score may be bounded there. If it is not, look at a tail_curve."
-            )
-        return [report]
+        return [with_curve(report, plan, sample, self.probability)]
 
     def conclude(self, estimate: Estimate) -> Estimate:
         """Return the threshold at which the curve has the probability."""
@@ -114,16 +105,32 @@ class QuantileQuestion(SplittingQuestion):
         problem = dataclasses.replace(self.problem, thresholds=np.array([plan.aim]))
         return of_problem(problem, plan.probes, planning_steps)
 
-    def _nearest(self, sample: Sample[Counts]) -> int:
-        """Return the first threshold past the quantile, or else the last one that was reached."""
-        tails = sample.log_mean(sample.log_values)
-        return max(
-            min(
-                int(np.sum(tails > math.log(self.probability))),
-                int(np.sum(tails > -math.inf)) - 1,
-            ),
-            0,
+
+def nearest(sample: Sample[object], probability: float) -> int:
+    """Return the first threshold past the quantile, or else the last one that was reached."""
+    tails = sample.log_mean(sample.log_values)
+    before, reached = np.sum(tails > math.log(probability)), np.sum(tails > -math.inf)
+    return max(min(int(before), int(reached) - 1), 0)
+
+
+def with_curve(
+    report: Report, plan: SplittingPlan | StaticPlan, sample: Sample[object], probability: float
+) -> Report:
+    """Add the measured tail to a report, and a warning if it does not pass the quantile."""
+    assert plan.grid is not None
+    grid, j = plan.grid, nearest(sample, probability)
+    tails = np.minimum.accumulate(sample.log_mean(sample.log_values))
+    report.details.update(thresholds=grid, log_tails=tails, whole_numbers=plan.whole_numbers)
+    if plan.values is not None:
+        report.details["_values"] = plan.values
+    if not tails[j] <= math.log(probability) < tails[0]:
+        advice = "look at a tail_curve" if isinstance(plan, SplittingPlan) else "try another seed"
+        report.warnings.append(
+            f"The tail was not seen to pass through {probability:g}: it is "
+            f"{math.exp(tails[j]):.3g} at {grid[j]:g}, the nearest level that was found. The "
+            f"score may be bounded there. If it is not, {advice}."
         )
+    return report
 
 
 def _only(replicas: Sequence[Replica[Counts]], j: int) -> Sample[Counts]:

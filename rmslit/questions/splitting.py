@@ -115,6 +115,8 @@ class SplittingQuestion(Question[SplittingPlan, Counts]):
             "until": program.timing.until if program.timing.until < FOREVER else None,
             "start": bool(program.starts) or None,
         }
+        if ending := program.sources.ending:
+            self.identity |= {"question": "transient probability", "average": ending.average}
         watchers = ("score", "importance", "stop", "start")
         self.given = vars(problem.model) | {k: getattr(program.sources, k) for k in watchers}
 

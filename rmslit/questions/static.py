@@ -8,29 +8,28 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._conditional import FAILURES as KEPT
 from .._engine.meter import Meter
 from .._pipeline import Question, answer
 from .._reporting.estimates import Report
 from .._running.fingerprint import Fingerprint, of_values
 from .._running.options import Pool, checked
 from .._running.workers import Simulator
-from .._sample import Replica, Sample, log, log_sum, systematic
+from .._sample import Replica, Sample, log_sum, systematic
 from .._static.digits import NOTICEABLE
 from .._static.inputs import check_inputs
-from .._static.planning import StaticPlan, make_plan
+from .._static.planning import StaticPlan, failures, make_plan
 from .._static.problem import NEGLIGIBLE, Limit, StaticProblem
 from .._static.series import SeriesPlan, plan_series, unclaimed
 from .._types import FilePath, Floats, Ints, Numbers, Seed
 from ..estimate import Estimate
-from ..methods.subset import LENGTH, subset_simulation
 
 Margin = Callable[[Floats], Numbers]
 Either = StaticPlan | SeriesPlan
 
-KEPT = 16
-"""The failures that a replica keeps for the report."""
 PROBES = 12
 """The points at which a checkpoint tries the score. They are few, since it may be slow."""
 
@@ -74,7 +73,8 @@ class StaticQuestion(Question[Either, Found]):
         scores = {
             f"score[{j}]" if self.series else "score": p.score for j, p in enumerate(problems)
         }
-        self.given = scores | {f"inputs[{i}]": one for i, one in each}
+        copula = {"correlation": self.inputs.root}
+        self.given = {**scores, **{f"inputs[{i}]": one for i, one in each}, **copula}
         self.identity = {
             "method": "auto",
             "inputs": self.inputs.dimension,
@@ -102,7 +102,7 @@ class StaticQuestion(Question[Either, Found]):
         found, log_alone, chances = [], [], []
         for k, part in enumerate(plan.parts):
             draws = size * part.trials
-            z, log_weights, passed = _failures(limits[k], part, draws, log_floor, rng)
+            z, log_weights, passed = failures(limits[k], part, draws, log_floor, rng)
             remote = log_weights < log_floor + math.log(NEGLIGIBLE)
             own = unclaimed(limits[:k], z, remote)
             found.append((z[own], log_weights[own] - math.log(draws), np.full(own.sum(), k)))
@@ -118,7 +118,11 @@ class StaticQuestion(Question[Either, Found]):
             stats = stats._replace(z=z[kept], parts=parts[kept])
         if self.series:
             stats = stats._replace(log_alone=np.array(log_alone))
-        return Replica(size, meter.steps, np.array([log_value]), stats)
+        log_values, grid = np.array([log_value]), plan.parts[0].grid
+        if grid is not None:
+            above = limits[0].probe(z)[:, None] >= grid
+            log_values = log_sum(np.where(above, log_weights[:, None], -math.inf))
+        return Replica(size, meter.steps, log_values, stats)
 
     def report(
         self, plan: Either, sample: Sample[Found], rng: np.random.Generator, meter: Meter
@@ -170,21 +174,6 @@ class StaticQuestion(Question[Either, Found]):
         return of_values(np.column_stack([*scores, self.inputs(z)]))
 
 
-def _failures(
-    limit: Limit, plan: StaticPlan, draws: int, log_floor: float, rng: np.random.Generator
-) -> tuple[Floats, Floats, Floats]:
-    """Return one margin's failures, their log weights, and the fraction that passed each level.
-
-    The sum of the weights, over the number of ``draws``, is unbiased for its probability.
-    """
-    if plan.mixture is not None:
-        return *limit.failures(plan.mixture, draws, log_floor, rng), np.zeros(0)
-    _, _, chances, z = subset_simulation(
-        limit.score, limit.dimension, plan.levels, plan.strides, draws // LENGTH, rng
-    )
-    return z, np.full(len(z), log(chances[:-1]).sum()), chances
-
-
 def _centres(plan: Either) -> Floats:
     return np.vstack([part.modes.centres for part in plan.parts])
 
@@ -216,6 +205,7 @@ def static_probability(
     inputs: object,
     threshold: float,
     *,
+    correlation: ArrayLike | None = None,
     batch: bool = False,
     rel_error: float = 0.05,
     seed: Seed = None,
@@ -242,12 +232,15 @@ def static_probability(
         them with ``max``: a single score leads the search to its largest margin, and a mode
         that hides behind that one can be missed with no warning.
     inputs : list of distributions, or multivariate_normal
-        Up to 1,000 independent distributions of `scipy.stats`, continuous or discrete, frozen or
+        Up to 1,000 distributions of `scipy.stats`, continuous or discrete, frozen or
         of the newer kind such as ``stats.Normal(mu=1, sigma=2)``. Far tails come from the density
         where SciPy's quantiles fail. There is a warning if the event depends on a part of a tail
         where the digits have run out.
     threshold : float
         The limit.
+    correlation : array_like, optional
+        The matrix of a Gaussian copula between the inputs, which are otherwise independent. It is
+        the correlation of the normals ``Φ⁻¹(Fᵢ(xᵢ))``, and not of the inputs themselves.
     batch : bool
         Whether ``score`` takes an array with a row for each input vector, and returns a number
         for each row.
@@ -298,14 +291,12 @@ def static_probability(
     """
     options = checked(rel_error, seed, workers, executor, max_steps, checkpoint, progress)
     margins = _margins(score)
-    if not isinstance(batch, bool | np.bool_):
-        raise TypeError(f"batch must be True or False, not {batch!r}")
+    batch = _checks.flag("batch", batch)
     threshold = _checks.number("threshold", threshold)
     inputs = list(inputs) if isinstance(inputs, Iterator) else inputs
-    mapping = check_inputs(inputs)
+    mapping = check_inputs(inputs, correlation)
     problems = [
-        StaticProblem(margin, mapping, threshold, bool(batch), name)
-        for name, margin in margins.items()
+        StaticProblem(margin, mapping, threshold, batch, name) for name, margin in margins.items()
     ]
     [estimate] = answer(StaticQuestion(problems, inputs), options)
     return estimate

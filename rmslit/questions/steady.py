@@ -110,7 +110,7 @@ def steady_state(
     """
     options = checked(rel_error, seed, workers, executor, max_steps, checkpoint, progress)
     request = requested(method, levels, particles, kill, paths)
-    threshold = _checks.number("threshold", threshold)
+    threshold = _checks.threshold("threshold", threshold)
     problem = Problem.cycles(model, threshold, recurrence, score=score, importance=own(importance))
     return _answer(SplittingQuestion(problem, request, importance), options)[0]
 

@@ -157,7 +157,7 @@ def weight_after(engine, rates, heights, event, depth):
     work = work._replace(run=np.array([work.run]).view(np.recarray)[0])
     work.run.end, particle = 1, work.tags[0]
     particle.target, particle.depth = depth is not None, depth or 0.0
-    event, _ = scouts.rare_event(rates, rates.sum(), event, 1.0, work.run, particle)
+    event = scouts.rare_event(rates, rates.sum(), event, 1.0, work.run, particle)
     particle.height = heights[event]
     scouts.weigh(work)
     return event, particle.weight * work.run.top
