@@ -1,9 +1,9 @@
 """Explore with one grid after another, until the cells lie along the directions that matter.
 
-A grid in many coordinates would have far too many cells. So the first is cut along the one or two
-directions that the forecast depends on most. If the event turns up in a direction that the grid
-lacks, or the rare set has a face there, the next grid is cut along that. Every finished exploration
-is kept, and with it every route.
+A grid in many coordinates would have far too many cells. So the first is cut along the forecast,
+and along the distance from the centre. If the event turns up where the forecast did not foresee it,
+or the rare set has several faces, the next grid is cut along those directions too. Every finished
+exploration is kept, and with it every route.
 """
 
 from __future__ import annotations
@@ -32,6 +32,8 @@ DISPLACED = 2.5
 """A direction matters if its mean square on the way to the event is so many times the usual."""
 A_ROUTE = 0.02
 """An importance that neglects this part of the way to the event lacks a route."""
+BLUR = 10
+"""Cells that lump times together, with no forecast to sort them, overstate by up to this factor."""
 
 
 class Explored(NamedTuple):
@@ -50,7 +52,8 @@ class Explored(NamedTuple):
     @property
     def rough(self) -> float:
         """The answer, so roughly that an estimate should not be far lower; or zero if unknown."""
-        return (self.msm.rel_error < 1) * self.msm.probability
+        blurs = self.grid.slab < math.inf and not self.grid.guide
+        return (self.msm.rel_error < 1) * self.msm.probability / (BLUR if blurs else 1)
 
 
 def search(
@@ -59,9 +62,9 @@ def search(
     """Explore, with wider cells or other directions until they suit. None means that it failed."""
     normals = (faces[:, 1:] / np.linalg.norm(faces[:, 1:], axis=1, keepdims=True)).T
     normals = normals[:, bulk.lasts(normals) & (1 < len(faces) <= 2 * ATTEMPTS)]  # Or it is round.
-    leads = bulk.omen if guess is None else main_directions(bulk, guess)
-    coarseness, end, used = 1.0, engine.steps + allowance, leads[:, :0]
-    guide = guess if bulk.wide and engine.problem.horizon < math.inf else None
+    leads = bulk.omen if guess is None else normals[:, :0]
+    coarseness, end, used = 1.0, engine.steps + allowance, main_directions(bulk, guess)
+    guide = guess if bulk.wide or engine.problem.horizon < math.inf else None
     best: tuple[StateModel, Grid] | None = None
     complete: list[StateModel] = []
     for _ in range(ATTEMPTS):
@@ -90,7 +93,6 @@ def search(
         normals = _outside(normals, cells.directions)
         if not (new.size or normals.size):
             break
-        guide = None
         leads = _spanning(new, normals[:, :1], leads)[:, : AXES - 1]
     return Explored(*best, used, tuple(complete[:-1])) if best else None
 

@@ -25,33 +25,41 @@ SAME = 0.9
 
 def faces(engine: Engine, bulk: Bulk) -> Floats:
     """Return a row for each face: its score where ``z = 0``, and then its slopes in ``z``."""
-    states = Particles.join([bulk.peaks, _far_out(engine, bulk)]) if bulk.wide else bulk.peaks
     found = np.zeros((0, 1 + bulk.whiten.shape[1]))
-    for row in range(len(states)):
-        try:
-            slopes = bulk.unwhiten @ _gradient(engine, states.x[row], NUDGE * bulk.spread)
-        except SimulationError:  # The score is not defined there.
-            continue
-        sizes = np.linalg.norm(found[:, 1:], axis=1) * np.linalg.norm(slopes)
-        if slopes.any() and np.all(found[:, 1:] @ slopes < SAME * sizes):
-            centre = states.score[row] - bulk.z(states.x[row]) @ slopes
-            found = np.vstack([found, np.append(centre, slopes)])
+    for row in range(len(bulk.peaks)):
+        found = _with_face(found, engine, bulk, bulk.peaks[row])
+    far = _far_out(engine, bulk) if bulk.wide else bulk.peaks[:0]
+    z, scores = bulk.z(far.x), far.score.copy()
+    for _ in range(min(len(far), 2 * PEAKS)):  # Take the one that the faces so far explain worst.
+        explained = np.max(z @ found[:, 1:].T + found[:, 0], axis=1) if len(found) else 0
+        row = int(np.argmax(scores - explained))
+        found, scores[row] = _with_face(found, engine, bulk, far[row]), -np.inf
     return found
 
 
+def _with_face(found: Floats, engine: Engine, bulk: Bulk, state: Particles) -> Floats:
+    """Add the face that a state lies on, if it is a new one."""
+    try:
+        slopes = bulk.unwhiten @ _gradient(engine, state.x[0], NUDGE * bulk.spread)
+    except SimulationError:  # The score is not defined there.
+        return found
+    sizes = np.linalg.norm(found[:, 1:], axis=1) * np.linalg.norm(slopes)
+    if not slopes.any() or np.any(found[:, 1:] @ slopes >= SAME * sizes):
+        return found
+    return np.vstack([found, np.append(state.score - bulk.z(state.x) @ slopes, slopes)])
+
+
 def _far_out(engine: Engine, bulk: Bulk) -> Particles:
-    """Stretch the ordinary states until some are in the rare set, and return a few of those.
+    """Stretch the ordinary states, and return those that come to lie in the rare set.
 
     They show faces that ordinary states do not, which coarse cells could miss too.
     """
-    rare = bulk.peaks[np.arange(0)]
+    rare, offsets = [bulk.peaks[:0]], (bulk.states.x - bulk.centre) * bulk.watched
     with contextlib.suppress(SimulationError):  # The score is not defined there.
         for stretch in STRETCHES:
-            offsets = (bulk.states.x - bulk.centre) * bulk.watched
             far = engine.place(bulk.states.x + (stretch - 1) * offsets)
-            if len(rare := far[far.score >= engine.problem.thresholds[-1]]) > 2 * PEAKS:
-                break
-    return rare[engine.rng.permutation(len(rare))[: 2 * PEAKS]]
+            rare.append(far[far.score >= engine.problem.thresholds[-1]])
+    return Particles.join(rare)
 
 
 def _gradient(engine: Engine, x: Floats, nudges: Floats) -> Floats:

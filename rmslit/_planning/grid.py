@@ -13,6 +13,7 @@ from .._linear import regress
 from .._types import Floats, Ints
 from ..learned import Forecast
 from .bulk import AXES, Bulk
+from .forecast import main_directions
 
 WIDTHS = (0.0, 0.3, 0.6, 1.0)
 """The width of a cell, in ordinary standard deviations, for each number of directions."""
@@ -20,6 +21,8 @@ SLABS = 16
 """The parts into which a horizon is cut."""
 SHELL = 0.7
 """The width of a cell in the distance from the centre along all other directions."""
+DESPAIR = 2
+"""Cells of a forecast go down to so many errors below its usual value."""
 EVEN = 16
 """With scouts, about so many cells on each side of the centre have the usual width."""
 REACH, LONGEST_HOP = 0.5, 4096
@@ -51,8 +54,8 @@ class Grid:
     stride: float
     """The steps in a slab. A few hops are so long, or a long wait would take many rounds."""
     guide: Forecast | None
-    """Under a horizon, the direction that matters turns as time runs out. So in a wide state, cells
-    are cut along the forecast itself. Fixed directions would lump hopeless states with good ones.
+    """A forecast that cells are cut along too. It blends many directions into one number, and under
+    a horizon it tells hopeless states from good ones, which fixed directions would lump together.
     """
     hopeless: float
     """The standard score of that forecast below which all are alike."""
@@ -76,7 +79,7 @@ class Grid:
             columns.append(np.clip(standard, self.hopeless, 1) / WIDTHS[1])
         if others := z.shape[1] - along.shape[1]:
             radius = np.sqrt(np.maximum(np.sum(z**2, axis=1) - np.sum(along**2, axis=1), 0))
-            width = 2 * SHELL if self.guide else SHELL  # The way to the event moves it too.
+            width = SHELL * (2 if self.guide and self.slab < math.inf else 1)  # Slabs are many.
             columns.append(_tail((radius - math.sqrt(others)) / width))
         if self.score is not None:  # A score that is higher than expected shows another route.
             surprise = particles.score - z @ self.score[:-2] - self.score[-2]
@@ -133,15 +136,21 @@ def grid(
     persistence, spreads = bulk.persistence(directions), (z @ directions).std(axis=0)
     kept = bulk.lasts(directions) & (spreads > 1e-3)  # What is forgotten at once needs no cells.
     directions, count = directions[:, kept], int(kept.sum())
-    width = coarseness * WIDTHS[min(count + bulk.wide, AXES)]
+    width = coarseness * WIDTHS[min(count + bool(bulk.wide or guide), AXES)]
     widths = width * spreads[kept] / np.minimum(2 * persistence[kept], 1)
     # If the forecast had nothing to say, the cells must show all of the score that they can.
-    known = np.eye(z.shape[1]) if leads.size else directions
+    known = np.eye(z.shape[1]) if leads.size or guide else directions
     slope, intercept, residuals = regress(z @ known, states.score)
     error = max(residuals.std(), 0.5 * states.score.std())
     score = np.append(known @ slope, [intercept, error]) if np.ptp(states.score) else None
     slab = stride = math.ceil(horizon / SLABS) if horizon < math.inf else math.inf
-    hops = _hops(bulk, directions, np.minimum(widths, REACH * spreads[kept]), slab)
+    paced, paces, hopeless = directions, np.minimum(widths, REACH * spreads[kept]), 0.0
+    if guide:
+        main = _directions(bulk, z, main_directions(bulk, guide))
+        paced, paces = np.hstack([paced, main]), np.append(paces, REACH * (z @ main).std(axis=0))
+        first = states[states.age == states.age.min()]
+        hopeless = -abs(guide.standard_score(first.x, first.age).mean()) - DESPAIR
+    hops = _hops(bulk, paced[:, paces > 1e-3], paces[paces > 1e-3], slab)
     if bulk.clocked:
         slab = engine.problem.deadline / SLABS
         stride = slab / states.tags["wait"].mean()
@@ -151,10 +160,6 @@ def grid(
     )
     counted = bool(scouted and coarseness == 1 and small_counts.all())
     hops = hops[:1] if counted else hops  # A longer hop would pass over cells, and their leaps.
-    hopeless = 0.0
-    if guide:
-        directions, widths = directions[:, :0], widths[:0]
-        hopeless = -abs(guide.standard_score(engine.start().x, np.zeros(1))[0]) - 2
     cut = trend, directions, widths, slab, score
     return Grid(bulk, *cut, hops, scouted, counted, stride, guide, hopeless)
 

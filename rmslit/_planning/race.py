@@ -28,6 +28,8 @@ MARGIN = 1.5
 """A rival must be so many times cheaper than the leader, since costs are known only roughly."""
 GROWTH, SHARE = 4, 1 / 3
 """The factor by which the allowance grows, and the part of the budget that a race may take."""
+LUCK = 4
+"""A trial may put a cost too low by this factor."""
 BRIEF = 6e-5
 """A run that takes this part of the default budget is over before a rival could be compiled."""
 
@@ -42,6 +44,8 @@ class Trial:
     failed: bool = False
     replicas: list[Replica[Counts]] = dataclasses.field(default_factory=list)
     steps: int = 0
+    wasted: float = 0
+    """The allowance that was too small to make its plan in."""
     mean = Mean(-math.inf, math.inf, 0.0)
 
     @property
@@ -56,6 +60,12 @@ class Trial:
             return math.inf
         count = len(self.replicas)
         return self.steps * max(self.mean.rel_error**2, (2 * count < FIRST) / count)
+
+    @property
+    def likely_cost(self) -> float:
+        """The cost, allowing that a trial which did better than was planned may have been lucky."""
+        planned = self.plan.cost * self.plan.variance if self.plan else math.inf
+        return min(max(planned, self.cost), LUCK * self.cost)
 
     @property
     def floor(self) -> float:
@@ -81,7 +91,9 @@ class Trial:
         meter = engine.meter.part(steps - self.steps)
         try:
             if self.plan is None:
+                self.wasted = steps
                 plan = self.prepare(engine.meter.part(MARGIN * steps))
+                self.wasted = 0
                 self.plan = design.scaled(
                     plan, engine, min(plan.variance, steps / plan.cost / FIRST)
                 )
@@ -96,10 +108,12 @@ class Trial:
         self.steps += meter.steps
 
 
-def run(engine: Engine, trials: list[Trial], allowance: float, rel_error: float) -> Trial:
-    """Return the winner. The simplest candidates should come first."""
+def run(
+    engine: Engine, trials: list[Trial], allowance: float, rel_error: float, compiled: bool = False
+) -> Trial:
+    """Return the winner. The simplest should come first, unless all are ``compiled`` already."""
     error, end = math.sqrt(rel_error), engine.steps + SHARE * engine.meter.remaining
-    brief = min(BRIEF * engine.problem.default_steps, engine.meter.remaining)
+    brief = 0 if compiled else min(BRIEF * engine.problem.default_steps, engine.meter.remaining)
     least = min(allowance, end - engine.steps) / GROWTH
     while True:
         for trial in trials:
@@ -110,7 +124,7 @@ def run(engine: Engine, trials: list[Trial], allowance: float, rel_error: float)
                     return leader
                 steps = cost / error**2 / (MARGIN * trial.handicap)
             steps = min(steps, (end - engine.steps) / 2)
-            if not trial.failed and steps > max(trial.steps, least):
+            if not trial.failed and steps > max(trial.steps, least, GROWTH / 2 * trial.wasted):
                 trial.extend(engine, steps, error, floor)
         leader, floor = _standings(trials)
         hopeless = leader.cost == math.inf and allowance > engine.patience

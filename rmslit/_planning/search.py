@@ -38,8 +38,6 @@ cost above the last is not believed.
 """
 DOUBTED = 100
 """The handicap of an importance that lacks a route, or that the user has ruled out."""
-LUCK = 4
-"""A trial may put a cost too low by this factor."""
 ROUGHLY = 0.1
 """Noise in the cells can put this part of the way outside a fit, or of the time in a trap."""
 
@@ -73,10 +71,12 @@ def plan(engine: Engine, request: Request, warm: WarmUp | None) -> SplittingPlan
         found = min(trials, key=lambda trial: trial.handicap).prepare(meter)
     else:
         found = field.best(guess)
+    mismatch = found.mismatch
     if request.particles or not request.restarts:  # The candidates are plans for RESTART.
         found = field.by_pilot(lambda: found.importance, meter, request)
     rough = explored.rough if explored else 0.0
-    return dataclasses.replace(found, search_steps=meter.steps - start, rough=rough)
+    steps = meter.steps - start
+    return dataclasses.replace(found, search_steps=steps, rough=rough, mismatch=mismatch)
 
 
 @dataclasses.dataclass
@@ -99,16 +99,15 @@ class _Field:
         if winner.plan is None or winner.mean.log_value == -math.inf:
             return self.by_pilot(lambda: None, engine.meter)  # If it fails too, it says why.
         scouted = design.with_scouts(winner.plan, engine, request.hazard, scouts.SHARE)
-        untried = scouted.hazard and not engine.problem.hazard  # The tails may be stretched.
-        if untried and winner.is_done(math.sqrt(target)):
+        untried = scouted.hazard and not engine.problem.hazard
+        if untried and explored and explored.msm.is_stormy and winner.is_done(math.sqrt(target)):
             # Where steps go far, the trial without scouts was flattered by those that it missed.
-            odds = 1 / 2 if explored and explored.msm.is_stormy else 2
-            rivals = [winner, Trial(lambda _: scouted, odds * winner.handicap)]
-            winner = race.run(engine, rivals, 0, target)
+            flattery = 2 * winner.likely_cost / winner.cost
+            rivals = [winner, Trial(lambda _: scouted, winner.handicap / flattery)]
+            winner = race.run(engine, rivals, 0, target, compiled=True)
         found = winner.plan
         assert found is not None
-        if winner.cost < math.inf:  # The winner may have been lucky, if it did better than planned.
-            cost = min(max(found.cost * found.variance, winner.cost), LUCK * winner.cost)
+        if (cost := winner.likely_cost) < math.inf:
             steps = winner.steps / winner.size
             found = dataclasses.replace(found, cost=steps, variance=cost / steps)
             wanted = design.replica_variance(engine, request, cost)
