@@ -51,11 +51,13 @@ def mean(
     value = np.tensordot(weights, values, 1)
     firsts = np.flatnonzero(np.diff(replicas, prepend=-1))
     residuals = np.add.reduceat(((values - value).T * weights).T, firsts)
-    if not trusted or len(firsts) < FEWEST:
-        return ConditionalMean(value[()], np.full_like(value, math.inf)[()])
     # A replica pulls the mean towards itself, and so hides this part of its own residual.
     residuals = residuals.T / np.maximum(1 - np.add.reduceat(weights, firsts), 1e-9)
-    return ConditionalMean(value[()], np.linalg.norm(residuals, axis=-1).T[()])
+    known = trusted and len(firsts) >= FEWEST
+    error = np.where(known, np.linalg.norm(residuals, axis=-1).T, math.inf)
+    return (
+        ConditionalMean(value, error) if value.ndim else ConditionalMean(float(value), float(error))
+    )
 
 
 def _value(f: Callable[[Floats], ArrayLike], x: Floats) -> Floats:

@@ -73,7 +73,8 @@ def decode(value: object) -> Any:  # noqa: ANN401
     if "$importance" in value:
         return LearnedImportance(*decode(value["$importance"]))
     if "$forecast" in value:
-        return Forecast(*decode(value["$forecast"]), ending=decode(value.get("ending")))
+        planes, latest, trend = decode(value["$forecast"])
+        return Forecast(planes, latest, trend, decode(value.get("ending")))
     if "$array" in value:
         return np.array(value["$array"], dtype=value["dtype"]).reshape(value["shape"])
     return {key: decode(item) for key, item in value.items()}

@@ -104,7 +104,7 @@ def _(rng: BufferedType, a: types.Type, size: object = None, p: object = None) -
         options = _options(a)
         return _entry(options, _index(rng, len(options), p))
 
-    def many(rng: Any, a: Any, size: Size = None, p: Any = None) -> Any:
+    def many(rng: Any, a: Any, size: Any = None, p: Any = None) -> Any:
         options = _options(a)
         found = np.full(size, _entry(options, 0))
         for i in range(found.size):

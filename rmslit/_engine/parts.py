@@ -43,8 +43,14 @@ def run_in_parts(
         rungs[0][name] = sum(part[name] for part in rungs)
     credit = np.sum([np.pad(c, (0, max(map(len, credits)) - len(c))) for c in credits], axis=0)
     particles = Particles.join(ends), Particles.join(highest)
-    sums = rungs[0], np.sum(tallies, axis=0), credit, sum(draws)
-    return Outcome(*particles, all(finished), *sums, kept[0])  # A pilot keeps no states.
+    sums = (
+        rungs[0],
+        np.sum(tallies, axis=0),
+        credit,
+        int(sum(draws)),
+        kept[0],
+    )  # A pilot keeps none.
+    return Outcome(particles[0], particles[1], all(finished), *sums)
 
 
 def _run(program: Program, piece: tuple[Job, Log, int], meter: Meter) -> tuple[Outcome, Particles]:

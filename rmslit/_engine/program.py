@@ -218,7 +218,7 @@ class Program(shipping.Shipped):
         if isinstance(model, Jumps):
             is_count = np.all(np.vstack([model.x0, model.changes]) % 1 == 0, axis=0)
             least = np.where(is_count & (model.x0 >= 0), 0, -np.inf)
-            rates, bound = (*movers, None)[:2]
+            rates, bound = movers[0], movers[1] if len(movers) > 1 else None
             changes = np.vstack([model.changes, np.zeros(d)])
             args: Args = rates.args, bound.args if bound else (), changes, least
             return _compiled(moves.gillespie, (rates, bound), (d, len(model.changes))), args
@@ -294,8 +294,8 @@ def _rates(model: Jumps) -> list[Function]:
         return [Function("rates", model.rates, takes)]
     if "t" not in takes:
         raise TypeError("bound has a meaning only if rates takes the time, as rates(x, t)")
-    bound = bound if callable(bound) else functools.partial(_constant, bound)  # type: ignore[assignment]
-    return [Function("rates", model.rates, takes), Function("bound", bound, ("x",))]
+    most = bound if callable(bound) else functools.partial(_constant, bound)
+    return [Function("rates", model.rates, takes), Function("bound", most, ("x",))]
 
 
 def _checked_program(sources: Sources, trials: Sample) -> Program:

@@ -68,6 +68,15 @@ class Trial:
         return min(max(planned, self.cost), LUCK * self.cost)
 
     @property
+    def measured(self) -> SplittingPlan:
+        """Its plan, with the steps and the variance that the trial has shown, if it has."""
+        assert self.plan is not None
+        if self.cost == math.inf:
+            return self.plan
+        steps = self.steps / self.size
+        return dataclasses.replace(self.plan, cost=steps, variance=self.likely_cost / steps)
+
+    @property
     def floor(self) -> float:
         """The logarithm of what it shows the probability to be at least.
 

@@ -38,7 +38,9 @@ def fit(explored: Explored, rng: np.random.Generator) -> LearnedImportance:
     targets = np.concatenate([targets for _, targets in examples])
     inputs = np.column_stack([states.x @ basis, states.age])
     centre, whiten = whitening(inputs)
-    hidden, output = _least_squares((inputs - centre) @ whiten, targets - targets.max(), rng)
+    # The fit magnifies rounding, which differs from one compilation of a model to another.
+    z, y = np.round((inputs - centre) @ whiten, 6), np.round(targets - targets.max(), 6)
+    hidden, output = _least_squares(z, y, rng)
     slopes = whiten @ hidden[:-1]
     intercepts = hidden[-1] - centre @ slopes
     return LearnedImportance(np.vstack([basis @ slopes[:-1], slopes[-1], intercepts]), output)

@@ -98,18 +98,17 @@ class _Field:
         winner = race.run(engine, self.trials(guess), allowance, target)
         if winner.plan is None or winner.mean.log_value == -math.inf:
             return self.by_pilot(lambda: None, engine.meter)  # If it fails too, it says why.
-        scouted = design.with_scouts(winner.plan, engine, request.hazard, scouts.SHARE)
+        scouted = design.with_scouts(winner.measured, engine, request.hazard, scouts.SHARE)
         untried = scouted.hazard and not engine.problem.hazard
         if untried and explored and explored.msm.is_stormy and winner.is_done(math.sqrt(target)):
             # Where steps go far, the trial without scouts was flattered by those that it missed.
             flattery = 2 * winner.likely_cost / winner.cost
+            cost, variance = 2 * scouted.cost, scouted.variance / 2  # About what scouts do.
+            scouted = dataclasses.replace(scouted, cost=cost, variance=variance)
             rivals = [winner, Trial(lambda _: scouted, winner.handicap / flattery)]
             winner = race.run(engine, rivals, 0, target, compiled=True)
-        found = winner.plan
-        assert found is not None
+        found = winner.measured
         if (cost := winner.likely_cost) < math.inf:
-            steps = winner.steps / winner.size
-            found = dataclasses.replace(found, cost=steps, variance=cost / steps)
             wanted = design.replica_variance(engine, request, cost)
             found = design.scaled(found, engine, found.variance / wanted)
             found = design.unhurried(found, engine.meter, target)

@@ -92,8 +92,9 @@ def check_inputs(inputs: object, correlation: ArrayLike | None = None) -> Inputs
         if key not in parts:
             parts[key] = ([], _marginal(f"inputs[{i}]", distribution))
         parts[key][0].append(i)
-    root = None if correlation is None else _square_root(_checked(correlation, len(distributions)))
-    return Inputs(len(distributions), list(parts.values()), root)
+    count = len(distributions)
+    copula = None if correlation is None else _square_root(_checked(correlation, count))
+    return Inputs(count, list(parts.values()), copula)
 
 
 def _checked(correlation: ArrayLike, count: int) -> Floats:
