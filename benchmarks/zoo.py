@@ -1,8 +1,8 @@
 """Random models with exact answers, asked of rmslit with its defaults.
 
 ``python -m benchmarks.zoo GROUP [FIRST_SEED [COUNT]]`` runs one of the groups smooth, leaping,
-shapes, leaps and plans, and writes its table into the performance page. The last
-two groups are the fixed models of `hard_cases`.
+shapes, leaps, plans and transient, and writes its table into the performance page. The groups leaps
+and plans are the fixed models of `hard_cases`.
 
 A *family* turns a generator into a new model: ``about, call, truth = family(rng)`` gives a few
 words about it, the call that asks its question, and the answer, computed without simulation. A case
@@ -11,6 +11,7 @@ not warn. Its *cost* is the steps, planning included, times the squared relative
 """
 
 import argparse
+import itertools
 import math
 import time
 import warnings
@@ -20,14 +21,16 @@ import numpy as np
 from . import publish
 from .families import LEAPING, SMOOTH
 from .hard_cases import LEAPS, PLANS
+from .questions import heat_wave
 from .shapes import SHAPES
 
 FAMILIES = SMOOTH + LEAPING
 GROUPS = {"smooth": SMOOTH, "leaping": LEAPING, "shapes": SHAPES, "leaps": LEAPS, "plans": PLANS}
+GROUPS["transient"] = (heat_wave,)
 BUDGET, REL_ERROR = 1e8, 0.05
 HEADER = [
-    "| Family | Solved | Warned | Wrong, with no warning | Median cost |",
-    "|---|--:|--:|--:|--:|",
+    "| Family | Solved | Warned | Wrong, with no warning | Covered | With scouts | Median cost |",
+    "|---|--:|--:|--:|--:|--:|--:|",
 ]
 
 
@@ -37,9 +40,10 @@ def case(family, seed):
 
 
 def judge(families, seeds):
-    """Print a line for each case, and return their verdicts and costs, seed by seed.
+    """Print a line for each case, and return their outcomes, seed by seed.
 
-    The cost of a case that is not solved is infinite.
+    An outcome is the verdict, the cost, whether the 95% interval holds the answer, and whether
+    scouts were sent. The cost of a case that is not solved is infinite.
     """
     results = []
     for seed in seeds:
@@ -54,7 +58,10 @@ def judge(families, seeds):
             right = found.converged and abs(found.value / truth - 1) < 4 * found.rel_error
             verdict = "warned" if found.warnings else "solved" if right else "WRONG"
             cost = found.steps * found.rel_error**2 if verdict == "solved" else math.inf
-            results.append((verdict, cost))
+            low, high = found.interval()
+            results.append(
+                (verdict, cost, low <= truth <= high, found.details.get("scouts", False))
+            )
             print(
                 f"{family.__name__:11} {seed:4} {about:20} exact {truth:8.2e}",
                 f" ratio {found.value / truth:6.3f} ± {found.rel_error:5.3f}",
@@ -65,13 +72,13 @@ def judge(families, seeds):
     return results
 
 
-def study(family, seeds):
-    """Return the row of one family."""
-    verdicts, costs = zip(*judge([family], seeds), strict=True)
-    counts = [str(verdicts.count(verdict)) for verdict in ("solved", "warned", "WRONG")]
+def summary(name, outcomes):
+    """Return the row of some outcomes."""
+    verdicts, costs, covered, scouted = zip(*outcomes, strict=True)
+    counts = [verdicts.count(verdict) for verdict in ("solved", "warned", "WRONG")]
     median = np.median(costs)
     cost = f"{median:.1e}".replace("e+0", "e") if median < math.inf else "none"
-    return f"| {' | '.join([f'`{family.__name__}`', *counts, cost])} |"
+    return f"| {' | '.join(map(str, [name, *counts, sum(covered), sum(scouted), cost]))} |"
 
 
 def main():
@@ -84,7 +91,10 @@ def main():
     if given.first_seed < 0 or given.count < 1:
         parser.error("the first seed must be at least 0, and the count at least 1")
     seeds = range(given.first_seed, given.first_seed + given.count)
-    rows = [study(family, seeds) for family in GROUPS[given.group]]
+    outcomes = {f"`{family.__name__}`": judge([family], seeds) for family in GROUPS[given.group]}
+    if len(outcomes) > 1:
+        outcomes["All"] = list(itertools.chain(*outcomes.values()))
+    rows = [summary(name, found) for name, found in outcomes.items()]
     print(table := "\n".join(HEADER + rows) + f"\n\nSeeds {seeds[0]} to {seeds[-1]}.")
     publish(f"zoo-{given.group}", table)
 

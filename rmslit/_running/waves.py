@@ -34,9 +34,9 @@ OVERRUN = 8
 def trusted_mean(plan: Plan, sample: Sample[object], j: int) -> Mean:
     """Return the mean of probability ``j``. Replicas that all agree do not prove it exact."""
     mean = sample.probability(j)
-    if len(sample.sizes) < FIRST // 2:  # A few skewed values say nothing about their spread.
-        return mean._replace(rel_error=math.inf)
-    least = UNSEEN / (plan.trials * sample.sizes.sum())
+    count, least = len(sample.sizes), UNSEEN / (plan.trials * sample.sizes.sum())
+    if count < FIRST // 2:  # A few skewed values say little about their spread, and fewer nothing.
+        least = math.sqrt(2 / count) if count >= FIRST // 4 else math.inf
     return mean._replace(rel_error=max(mean.rel_error, least))
 
 
