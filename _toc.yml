@@ -32,6 +32,7 @@ parts:
       - file: book/leaps
       - file: book/franzke
       - file: book/your_model
+      - file: book/recipes
       - file: book/family
   - caption: Reference
     chapters:

@@ -12,6 +12,10 @@ CHAPTERS = sorted(ROOT.glob("book/*.ipynb"))
 ASSIGNMENTS = sorted(ROOT.glob("book/assignments/source/*/*.ipynb"))
 
 each_chapter = pytest.mark.parametrize("path", CHAPTERS, ids=lambda path: path.stem)
+# The recipes are for looking up, so they have no exercises and no summary.
+each_lesson = pytest.mark.parametrize(
+    "path", [path for path in CHAPTERS if path.stem != "recipes"], ids=lambda path: path.stem
+)
 
 
 def cells(path, kind):
@@ -64,7 +68,7 @@ def test_a_slider_and_alternative_text(path):
         assert figure.metadata.get("image/png", {}).get("alt"), "use show(fig, alt=...)"
 
 
-@each_chapter
+@each_lesson
 def test_three_exercises_each_with_a_folded_solution(path):
     prose = text(path, "markdown")
     exercises = re.findall(r"\{exercise\}.*\n(?::\w+:.*\n)*?:label: (\S+)", prose)
@@ -73,7 +77,7 @@ def test_three_exercises_each_with_a_folded_solution(path):
     assert sorted(solutions) == sorted(exercises)
 
 
-@each_chapter
+@each_lesson
 def test_it_ends_with_a_summary_and_further_reading(path):
     headings = re.findall(r"^## (.*)", text(path, "markdown"), flags=re.MULTILINE)
     assert headings[-2:] == ["Summary", "Further reading"]
@@ -88,6 +92,13 @@ def test_nothing_private_is_imported(path):
 def test_a_chapter_links_each_assignment(path):
     link = f"assignments/release/{path.stem}/{path.name}"
     assert any(link in text(chapter, "markdown") for chapter in CHAPTERS)
+
+
+def test_every_recipe_that_an_error_cites_is_there():
+    package = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("rmslit/**/*.py"))
+    cited = set(re.findall(r"""\brecipe\(["']([^"']+)["']\)""", package))
+    prose = text(ROOT / "book/recipes.ipynb", "markdown")
+    assert cited and cited <= set(re.findall(r"^## (.*)", prose, flags=re.MULTILINE))
 
 
 def test_every_reference_is_cited():
