@@ -48,7 +48,7 @@ def number(name: str, value: object, *, above: float = -math.inf, below: float =
 
 def threshold(name: str, value: object) -> float:
     """Return the score at which a rare set begins."""
-    if callable(value) or isinstance(value, set | frozenset):
+    if callable(value) or isinstance(value, set | frozenset | tuple | range):
         raise TypeError(
             f"{name} must be a number, which the score is compared with, and not a "
             f"{type(value).__name__}. {recipe('A target that is a set')}"

@@ -47,14 +47,18 @@ def mean(
         replicas = np.arange(len(states)) // FAILURES
     else:
         raise ValueError(NO_SAMPLE)
-    values = np.array([_value(f, x) for x in states])
+    found = [_value(f, x) for x in states]
+    if len({value.shape for value in found}) > 1:
+        raise ValueError("f must return the same shape at every state")
+    # A condition that held at none of the states, or at all of them, is not thereby certain.
+    values, least = np.array(found, float), (found[0].dtype == bool) * (weights @ weights)
     value = np.tensordot(weights, values, 1)
     firsts = np.flatnonzero(np.diff(replicas, prepend=-1))
     residuals = np.add.reduceat(((values - value).T * weights).T, firsts)
     # A replica pulls the mean towards itself, and so hides this part of its own residual.
     residuals = residuals.T / np.maximum(1 - np.add.reduceat(weights, firsts), 1e-9)
     known = trusted and len(firsts) >= FEWEST
-    error = np.where(known, np.linalg.norm(residuals, axis=-1).T, math.inf)
+    error = np.where(known, np.linalg.norm(residuals, axis=-1).T.clip(least), math.inf)
     return (
         ConditionalMean(value, error) if value.ndim else ConditionalMean(float(value), float(error))
     )
@@ -64,4 +68,4 @@ def _value(f: Callable[[Floats], ArrayLike], x: Floats) -> Floats:
     value = np.asarray(result := f(x.copy()))
     if value.dtype.kind not in "biuf" or not np.isfinite(value).all():
         raise ValueError(f"f must return finite numbers, but at {x} it returned {result!r:.60}")
-    return value.astype(float)
+    return value

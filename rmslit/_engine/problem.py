@@ -73,8 +73,9 @@ class Problem:
             raise TypeError(
                 f"{'rates' if isinstance(model, Jumps) else 'drift or diffusion'} takes the time "
                 "t, so the model has no steady state, and cannot start afresh. Ask for a "
-                "hitting_probability with until=; or, if the forcing is periodic, keep its phase "
-                f"in the state of a Chain. {_checks.recipe('A seasonal steady state')}"
+                "hitting_probability with until=, or a transient_probability; or, if the forcing "
+                "is periodic, keep its phase in the state of a Chain. "
+                f"{_checks.recipe('A seasonal steady state')}"
             )
         program = _program(Sources(model, score, importance, timing=Timing(holds(model))), math.inf)
         return cls(program, thresholds, True, level)
@@ -100,6 +101,8 @@ class Problem:
                 "lower=None needs a horizon or a stop or until, or no path would ever fail. "
                 + _checks.recipe("Ruin")
             )
+        if isinstance(lower, float) and lower == -math.inf:
+            raise ValueError(f"lower must be finite, or else None. {_checks.recipe('Ruin')}")
         lower = -math.inf if lower is None else _checks.number("lower", lower)
         if lower >= upper:
             raise ValueError(f"lower ({lower:g}) must be less than upper ({upper:g})")

@@ -5,7 +5,9 @@ the error of that forecast. The importance is the best of these over all lead ti
 to ideal if the model is linear with normal noise, however many coordinates it has. It knows
 nothing of behaviour that ordinary paths do not show, nor of a second route unless it is given the
 `faces` of the rare set. Under a horizon, the forecast for the very time that is left often counts
-most, as it does for a sum or an average. So those are all kept, and a few stand for the rest.
+most, as it does for a sum or an average. So those are all kept, and a few stand for the rest. Lead
+times are in steps, so with holding times a forecast knows nothing of a deadline, and there is none
+for the end of a path.
 """
 
 from __future__ import annotations

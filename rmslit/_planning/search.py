@@ -63,12 +63,13 @@ def plan(engine: Engine, request: Request, warm: WarmUp | None) -> SplittingPlan
             explored = axes.search(explorer, bulk, guess, planes, allowance)
     explored = explored if explored and explored.msm.value.any() else None
     guess = guess if request.search and not problem.score_is_state else None
-    field = _Field(engine, request, warm, explored)
-    if allowance < SHORTEST:  # There are too few steps for a race.
-        helps = request.insist or main_directions(bulk, guess).shape[1] > 1
-        trials = field.trials(guess)
-        trials = trials[1:] if guess and helps else trials  # The score comes first.
-        found = min(trials, key=lambda trial: trial.handicap).prepare(meter)
+    hurried = allowance < SHORTEST  # There are too few steps for a race.
+    # Cells along the forecast cannot show what the score neglects, and nor can a few rough ones.
+    unchecked = hurried or bool(explored and explored.grid.guide)
+    foresees = unchecked and main_directions(bulk, guess).shape[1] > 1
+    field = _Field(engine, request, warm, explored, foresees)
+    if hurried:
+        found = min(field.trials(guess), key=lambda trial: trial.handicap).prepare(meter)
     else:
         found = field.best(guess)
     mismatch = found.mismatch
@@ -87,6 +88,8 @@ class _Field:
     request: Request
     warm: WarmUp | None
     explored: Explored | None
+    foresees: bool
+    """Whether the forecast goes before the score, since it depends on more than one direction."""
 
     def best(self, guess: Forecast | None) -> SplittingPlan:
         """Race them, and return the winner's plan with the size that its trial calls for."""
@@ -142,7 +145,8 @@ class _Field:
         ruled_out = self._neglect(None) > A_ROUTE or (request.insist and not whole)
         guides: list[tuple[Guide, float]] = [(lambda: None, DOUBTED if ruled_out else 1)]
         if guess:
-            guides.append((lambda: guess, DOUBTED if self._neglect(guess) > A_ROUTE else 1))
+            handicap = DOUBTED if self._neglect(guess) > A_ROUTE else 1
+            guides.insert(0 if self.foresees else 1, (lambda: guess, handicap))
         if explored and request.search and (ruled_out or not whole):
             guides.append((cache(lambda: relu.fit(explored, self.engine.rng)), 1))
         each = lambda way, doubt: [Trial(partial(way, guide), h * doubt) for guide, h in guides]

@@ -125,10 +125,13 @@ def with_curve(
         report.details["_values"] = plan.values
     if not tails[j] <= math.log(probability) < tails[0]:
         advice = "look at a tail_curve" if isinstance(plan, SplittingPlan) else "try another seed"
+        cause = f"The score may be bounded there. If it is not, {advice}"
+        if probability > 1 / 2:
+            cause = f"That is the chance above the level: did you mean {1 - probability:.3g}? "
+            cause += "For a lower tail, negate the score"
         report.warnings.append(
             f"The tail was not seen to pass through {probability:g}: it is "
-            f"{math.exp(tails[j]):.3g} at {grid[j]:g}, the nearest level that was found. The "
-            f"score may be bounded there. If it is not, {advice}."
+            f"{math.exp(tails[j]):.3g} at {grid[j]:g}, the nearest level that was found. {cause}."
         )
     return report
 

@@ -76,5 +76,5 @@ def test_table_iv_with_every_choice_left_to_the_library():
     for estimate, (value, error) in zip(tail, TABLE_IV.values(), strict=True):
         assert estimate.converged
         assert_agrees(estimate, value, exact_rel_error=error, name=f"u = {estimate.threshold}")
-    # A pilot takes the most crossed level, and exploration the upper quartile of the main mode.
-    assert RECURRENCE - 1 < tail[0].recurrence < RECURRENCE + 3
+    # The level is on the scale of the importance that won, but cycles are about as long.
+    assert 0.0124 / 3 < tail[0].alpha_A < 0.0124 * 3

@@ -129,5 +129,5 @@ def test_a_ring_is_not_taken_for_a_few_flat_faces():
     radius = math.sqrt(variance[0, 0] * stats.chi2.isf(1e-8, 2))
     model, score = rl.Chain(whirl, np.zeros(4)), lambda x: math.hypot(x[0], x[1])
     estimate = rl.steady_state(model, radius, score=score, rel_error=0.1, seed=0)
-    assert estimate.importance_kind == "fit" and estimate.warnings == ()
+    assert estimate.steps < 1e7 and estimate.warnings == ()
     assert_agrees(estimate, 1e-8)

@@ -87,6 +87,11 @@ def test_an_array_has_the_means_and_errors_of_its_entries(tail):
         assert (matrix.value[entry], matrix.std_error[entry]) == pytest.approx(alone)
 
 
+def test_a_part_of_the_event_that_was_never_seen_is_not_called_impossible(tail):
+    found = tail.conditional_mean(lambda x: x[0] > 7)
+    assert found.value == 0 and stats.norm.sf(7) / stats.norm.sf(5) < found.std_error < 0.01
+
+
 def test_a_loaded_estimate_gives_the_same_and_the_sample_is_bounded(tail, tmp_path):
     tail.save(path := tmp_path / "tail.json")
     assert rl.Estimate.load(path).conditional_mean(sum) == tail.conditional_mean(sum)
@@ -117,6 +122,7 @@ def test_an_older_static_estimate_has_its_failures():
     [
         (3.0, TypeError, "f must be"),
         (lambda x: math.nan, ValueError, "finite numbers"),
+        (lambda x: np.ones(1 + (x[0] > 5.1)), ValueError, "same shape"),
         (lambda x: None, ValueError, "finite numbers"),
     ],
 )

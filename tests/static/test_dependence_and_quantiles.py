@@ -77,6 +77,12 @@ def test_a_bounded_score_says_so():
         rl.static_quantile(lambda x: np.minimum(total(x), 3), NORMALS, 1e-9, batch=True, seed=6)
 
 
+def test_a_confidence_level_in_place_of_a_tail_gets_a_hint():
+    with pytest.warns(rl.EstimateWarning) as caught:
+        value_at_risk(0.9999).ask(seed=1)
+    assert any("did you mean 0.0001" in str(warning.message) for warning in caught)
+
+
 def test_a_level_is_saved_and_resumed(tmp_path):
     ask = partial(value_at_risk().ask, seed=7, checkpoint=tmp_path / "run.json")
     (first := ask()).save(path := tmp_path / "level.json")
