@@ -139,7 +139,7 @@ def run(
         hopeless = leader.cost == math.inf and allowance > engine.patience
         if leader.is_done(error, floor) or hopeless or allowance > end - engine.steps:
             return leader
-        allowance *= GROWTH
+        allowance = GROWTH * max(allowance, 1)
 
 
 def _standings(trials: list[Trial]) -> tuple[Trial, float]:

@@ -135,9 +135,10 @@ def _add_trunk(report: Report, plan: SplittingPlan, trunk: Trunk, sample: Sample
         report.details.update(_named("alpha_A", frequency), recurrence=trunk.recurrence)
     if plan.traits.splits and math.isfinite(alpha.rel_error):
         steps = np.maximum(sample.sizes * trunk.length, trunk.shortest).sum()
-        length = sample.mean(*sample.column(lambda c: (c.log_length, c.log_expected_length)).T)
+        lengths = sample.column(lambda c: (c.log_length, c.log_expected_length)).T
+        length = None if plan.traits.merges else sample.mean(*lengths)
         ratio = alpha.rel_error**2 * steps / max(trunk.variance, math.exp(-alpha.log_value))
-        report.warnings.extend(doubts.slow_mixing(ratio, None if plan.traits.merges else length))
+        report.warnings.extend(doubts.slow_mixing(ratio, length))
 
 
 def _factors(sample: Sample[Counts], j: int) -> dict[str, object]:
