@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+import pathlib
+import shutil
 from functools import partial
 
 import numpy as np
@@ -136,6 +138,17 @@ def test_a_mean_is_saved_resumed_and_steered_again(tmp_path):
             case.ask(seed=13, checkpoint=path, **other)
     with pytest.raises(ValueError, match="question differs"):
         rl.hitting_probability(CHAIN, None, case.ask.args[1], horizon=60, checkpoint=path)
+
+
+def test_stored_files_with_rare_states_and_an_ending_open_whole(tmp_path):
+    folder = pathlib.Path(__file__).parents[1] / "fixtures" / "with-rare-states"
+    saved, case = rl.Estimate.load(folder / "average-estimate.json"), questions.season(steps=20)
+    assert_agrees(saved, case.exact())
+    assert saved.importance([0.0, 0.0], 19) < saved.importance([0.0, 0.0], 1)
+    path = shutil.copy(folder / "average-finished.json", tmp_path)
+    resumed = case.ask(seed=1, rel_error=0.1, checkpoint=path)
+    assert resumed.value == pytest.approx(saved.value)
+    assert resumed.conditional_mean(sum) == pytest.approx(saved.conditional_mean(sum))
 
 
 def test_thinning_lets_scouts_try_a_very_slow_event():
