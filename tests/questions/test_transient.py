@@ -142,9 +142,10 @@ def test_a_mean_is_saved_resumed_and_steered_again(tmp_path):
 
 def test_stored_files_with_rare_states_and_an_ending_open_whole(tmp_path):
     folder = pathlib.Path(__file__).parents[1] / "fixtures" / "with-rare-states"
-    saved, case = rl.Estimate.load(folder / "average-estimate.json"), questions.season(steps=20)
+    saved, case = rl.Estimate.load(folder / "average-estimate.json"), questions.season()
     assert_agrees(saved, case.exact())
-    assert saved.importance([0.0, 0.0], 19) < saved.importance([0.0, 0.0], 1)
+    assert saved.importance_kind == "forecast"
+    assert saved.importance([0.0, 0.0], 59) < saved.importance([0.0, 0.0], 1)
     path = shutil.copy(folder / "average-finished.json", tmp_path)
     resumed = case.ask(seed=1, rel_error=0.1, checkpoint=path)
     assert resumed.value == pytest.approx(saved.value)
