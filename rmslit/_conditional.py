@@ -2,7 +2,8 @@
 
 With weights ``w`` that add up to one, the mean is ``m = Σ w f(x)``. The states of one replica are
 related, but the replicas are independent. So the error of this ratio comes from each replica's sum
-of ``w (f(x) - m)``, by the delta method.
+of ``w (f(x) - m)``, by the delta method. Each sum is divided by one less the replica's weight,
+as in the jackknife.
 """
 
 from __future__ import annotations
@@ -50,18 +51,20 @@ def mean(
     found = [_value(f, x) for x in states]
     if len({value.shape for value in found}) > 1:
         raise ValueError("f must return the same shape at every state")
-    # A condition that held at none of the states, or at all of them, is not thereby certain.
-    values, least = np.array(found, float), (found[0].dtype == bool) * (weights @ weights)
+    values = np.array(found, float)
     value = np.tensordot(weights, values, 1)
     firsts = np.flatnonzero(np.diff(replicas, prepend=-1))
     residuals = np.add.reduceat(((values - value).T * weights).T, firsts)
     # A replica pulls the mean towards itself, and so hides this part of its own residual.
     residuals = residuals.T / np.maximum(1 - np.add.reduceat(weights, firsts), 1e-9)
+    # A condition that held at none of the states, or at all of them, is not thereby certain. Its
+    # error is at least one over the effective sample size.
+    least = weights @ weights if found[0].dtype == bool else 0.0
     known = trusted and len(firsts) >= FEWEST
     error = np.where(known, np.linalg.norm(residuals, axis=-1).T.clip(least), math.inf)
-    return (
-        ConditionalMean(value, error) if value.ndim else ConditionalMean(float(value), float(error))
-    )
+    if value.ndim == 0:
+        return ConditionalMean(float(value), float(error))
+    return ConditionalMean(value, error)
 
 
 def _value(f: Callable[[Floats], ArrayLike], x: Floats) -> Floats:

@@ -184,14 +184,13 @@ def _one_step(
     partners = states[engine.rng.permutation(len(states))]
     after, partners_after = twin().hop(states, ones), twin().hop(partners, ones)
     gain = regress((states.x - partners.x) @ whiten, (after.x - partners_after.x) @ whiten)[0]
-    return _autoregression(
-        1, gain, (states.x - centre) @ whiten, (after.x - centre) @ whiten
-    ), after
+    z, z_after = (states.x - centre) @ whiten, (after.x - centre) @ whiten
+    return _autoregression(1, gain, z, z_after), after
 
 
 def _autoregression(lag: int, gain: Floats, before: Floats, after: Floats) -> Autoregression:
+    """Return the linear model with a given gain. Its shift and noise come from what is left."""
     residuals = after - before @ gain
     shift = residuals.mean(axis=0)
-    return Autoregression(
-        lag, gain, shift, (residuals - shift).T @ (residuals - shift) / len(after)
-    )
+    noise = (residuals - shift).T @ (residuals - shift) / len(after)
+    return Autoregression(lag, gain, shift, noise)

@@ -4,10 +4,14 @@ From a state, forecast the score some steps ahead, and divide its distance from 
 the error of that forecast. The importance is the best of these over all lead times. It is close
 to ideal if the model is linear with normal noise, however many coordinates it has. It knows
 nothing of behaviour that ordinary paths do not show, nor of a second route unless it is given the
-`faces` of the rare set. Under a horizon, the forecast for the very time that is left often counts
-most, as it does for a sum or an average. So those are all kept, and a few stand for the rest. Lead
-times are in steps, so with holding times a forecast knows nothing of a deadline, and there is none
-for the end of a path.
+`faces` of the rare set.
+
+Under a horizon, the forecast whose lead time is just the time that is left often counts most, as it
+does for a sum or an average. So the importance keeps a table of those, by time, beside the few
+planes that stand for all other lead times.
+
+Lead times are counted in steps. So if the model has holding times, the forecast ignores a deadline
+in model time, and a transient probability with such a deadline gets no forecast at all.
 """
 
 from __future__ import annotations
