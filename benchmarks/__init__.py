@@ -7,7 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-PAGE = Path(__file__).parents[1] / "book" / "performance.md"
+HERE = Path(__file__).parent
+PAGES = HERE.parent / "book" / "performance.md", HERE / "README.md"
 
 
 def row(
@@ -21,9 +22,10 @@ def row(
 
 
 def publish(group: str, text: str) -> None:
-    """Replace a group's table on the performance page."""
-    before, _, after = re.split(f"(?s)(<!-- {group} -->.*?<!-- end -->)", PAGE.read_text("utf-8"))
-    PAGE.write_text(f"{before}<!-- {group} -->\n{text}\n<!-- end -->{after}", "utf-8")
+    """Replace a group's table, on the page that has it."""
+    (page,) = (page for page in PAGES if f"<!-- {group} -->" in page.read_text("utf-8"))
+    before, _, after = re.split(f"(?s)(<!-- {group} -->.*?<!-- end -->)", page.read_text("utf-8"))
+    page.write_text(f"{before}<!-- {group} -->\n{text}\n<!-- end -->{after}", "utf-8")
 
 
 def in_turn(jobs: list[Callable[[], float]], rounds: int = 5) -> list[float]:

@@ -1,4 +1,4 @@
-"""Run the benchmarks, and write their figures into the book's performance page.
+"""Run the benchmarks, and write their figures into the performance page or the README here.
 
 ``python -m benchmarks speed scaling`` runs only those groups. Use an idle machine.
 """
@@ -43,7 +43,9 @@ def main(groups: list[str]) -> None:
             verdict = f"({row['target']}) {'ok' if row['ok'] else 'MISSED'}" * bool(row["target"])
             print(f"{row['name']}: {row['value']:.4g} {verdict}", flush=True)
             rows.append(row)
-        publish(group, getattr(module, "table", table)(rows))  # A group may have its own layout.
+        own_layout = getattr(module, "tables", None)
+        for name, text in (own_layout(rows) if own_layout else {group: table(rows)}).items():
+            publish(name, text)
         if group not in IN_STEPS:
             publish("machine", machine())
 

@@ -1,6 +1,6 @@
 """Bias and coverage of `Estimate.conditional_mean` over many seeds, for each kind of question.
 
-``python -m benchmarks.conditional 50`` runs 50 seeds, and puts the table on the performance page.
+``python -m benchmarks.conditional 50`` runs 50 seeds, and puts the table in the README here.
 """
 
 import math

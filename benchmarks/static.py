@@ -93,19 +93,18 @@ def run() -> Iterator[dict]:
     }
 
 
-def table(rows: list[dict]) -> str:
-    """Return the text for the performance page."""
+def tables(rows: list[dict]) -> dict[str, str]:
+    """Return the comparison of costs, and the table of our own bias."""
 
     def lines(key: str, *header: str) -> str:
         cells = [header, ["---", "--:", "--:", "--:"], *(row[key] for row in rows[:-1])]
         return "\n".join(f"| {' | '.join(map(str, line))} |" for line in cells)
 
-    peer = f"OpenTURNS {rows[-1]['version']} has {PEER_SEEDS}. " if rows[-1]["version"] else ""
-    return "\n\n".join(
-        [
-            lines("costs", "Problem", "rmslit", "OpenTURNS: subset", "OpenTURNS: FORM"),
-            lines("ours", "Problem", "Evaluations", "Bias, %", "Runs that warn"),
-            f"rmslit has {SEEDS} seeds at `rel_error={REL_ERROR}`. {peer}"
-            f"At `rel_error=0.2`, RP107 took at most {rows[-1]['value']:,} evaluations.",
-        ]
-    )
+    peer = f" OpenTURNS {rows[-1]['version']} has {PEER_SEEDS}." if rows[-1]["version"] else ""
+    costs = lines("costs", "Problem", "rmslit", "OpenTURNS: subset", "OpenTURNS: FORM")
+    ours = lines("ours", "Problem", "Evaluations", "Bias, %", "Runs that warn")
+    rough = f"At `rel_error=0.2`, RP107 took at most {rows[-1]['value']:,} evaluations."
+    return {
+        "static": f"{costs}\n\nrmslit has {SEEDS} seeds at `rel_error={REL_ERROR}`.{peer}",
+        "static-bias": f"{ours}\n\n{rough}",
+    }

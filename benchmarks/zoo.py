@@ -1,7 +1,7 @@
 """Random models with exact answers, asked of rmslit with its defaults.
 
 ``python -m benchmarks.zoo GROUP [FIRST_SEED [COUNT]]`` runs one of the groups smooth, leaping,
-shapes, leaps and plans, and writes its table into the performance page. The last two are the fixed
+shapes, leaps and plans, and rewrites its table in the documentation. The last two are the fixed
 models of `hard_cases`.
 
 A *family* turns a generator into a new model: ``about, call, truth = family(rng)`` gives a few

@@ -23,6 +23,8 @@ class GaveUp(RuntimeError):
 
     highest_score = -math.inf
     """How far a pilot had got."""
+    steps = 0
+    """What a replica had spent."""
 
 
 class OutOfSteps(GaveUp):

@@ -142,8 +142,10 @@ def observe(engine: Engine, warm: WarmUp | None, allowance: float) -> Bulk:
 
 def _from_the_start(engine: Engine, pairs: int, allowance: float) -> tuple[Particles, ...]:
     """Return states from all along some paths, their heralds, and their peaks."""
-    start, length = engine.steps, 1
-    alive, seen = engine.place(engine.start(max(pairs // 8, 16)).x), []
+    start, length, count = engine.steps, 1, pairs // 8
+    if engine.problem.horizon < math.inf:  # The end may be all that shows the score.
+        count = min(count, int(allowance / 4 / engine.problem.horizon))
+    alive, seen = engine.place(engine.start(max(count, 16)).x), []
     scores, peaks = [], []
     while len(alive) and engine.steps - start < allowance / 4:
         # Each state stands for the steps until the next. Hops grow as the paths do.

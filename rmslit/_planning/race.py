@@ -7,8 +7,8 @@ by finding less than another one does.
 
 Each plan in turn gets an allowance of steps, which grows until some trial has a relative error of
 ``sqrt(rel_error)``. That takes the part ``rel_error`` of the steps that its whole run would take.
-From then on a rival gets only the steps that it would need to beat this leader. But it always gets
-a few, since the leader may be cheap only because it misses something.
+From then on a rival gets only the steps that it would need to beat this leader. But unless it has a
+handicap it always gets a few, since the leader may be cheap only because it misses something.
 """
 
 from __future__ import annotations
@@ -28,9 +28,7 @@ from . import design
 MARGIN = 1.5
 """A rival must be so many times cheaper than the leader, since costs are known only roughly."""
 GROWTH, SHARE = 4, 1 / 5
-"""The factor by which the allowance grows, and the part of the budget that a race may take.
-Exploration may take as much, which leaves the winner about two thirds at the least.
-"""
+"""The factor by which the allowance grows, and the part of the budget that a race may take."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -53,6 +51,11 @@ class Trial:
         return sum(done.size for done in self.replicas)
 
     @property
+    def has_arrived(self) -> bool:
+        """Whether any of them has reached the rare set."""
+        return self.mean.log_value > -math.inf
+
+    @property
     def cost(self) -> float:
         """The steps times the squared relative error. A few replicas may agree by chance."""
         if self.mean.rel_error == math.inf:
@@ -69,22 +72,10 @@ class Trial:
         steps = self.steps / self.size
         return dataclasses.replace(self.plan, cost=steps, variance=self.cost / steps)
 
-    def floor(self, errors: float = 2) -> float:
-        """Return the logarithm of what it shows the probability to be at least.
-
-        That is so many errors lower, or more. An estimate that rests on one particle has an error
-        of one, and by Markov's inequality it is 400 times too high at most once in 400.
-        """
-        error = self.mean.rel_error
-        return self.mean.log_value - errors * error * (1 + 2 * error**2)
-
-    def penalty(self, likely: float) -> float:
-        """Return steps times squared error, if the probability's log is ``likely`` or more.
-
-        What it has found less than that counts as a bias, and the handicap applies.
-        """
-        bias = max(likely - self.mean.log_value, 0)
-        return (self.cost + self.steps * bias**2) * self.handicap
+    @property
+    def penalty(self) -> float:
+        """Its cost, with the handicap."""
+        return self.cost * self.handicap
 
     def falls_short(self, floor: float) -> bool:
         """Tell whether it has clearly found less than the probability whose log is ``floor``."""
@@ -95,7 +86,7 @@ class Trial:
         precise = 2 * len(self.replicas) >= FIRST and self.mean.rel_error <= error
         return precise and not self.falls_short(floor)
 
-    def extend(self, engine: Engine, steps: float, error: float, floor: float) -> None:
+    def extend(self, engine: Engine, steps: float, error: float, floor: float = -math.inf) -> None:
         """Make the plan if need be, and run replicas until it `is_done` or has taken ``steps``."""
         meter = engine.meter.part(steps - self.steps)
         try:
@@ -117,15 +108,24 @@ class Trial:
         self.steps += meter.steps
 
 
+def lower_bound(mean: Mean) -> float:
+    """Return the logarithm of what a trial shows the probability to be at least.
+
+    That is two errors lower, or more. An estimate that rests on one particle has an error of one,
+    and by Markov's inequality it is 400 times too high at most once in 400.
+    """
+    return mean.log_value - 2 * mean.rel_error * (1 + 2 * mean.rel_error**2)
+
+
 def run(engine: Engine, trials: list[Trial], allowance: float, rel_error: float) -> Trial:
-    """Return the winner. The simplest should come first."""
+    """Return the winner. The most trusted should come first, and of those the simplest."""
     error, end = math.sqrt(rel_error), engine.steps + SHARE * engine.meter.remaining
     least = min(allowance, end - engine.steps) / GROWTH
     while True:
         for trial in trials:
             (leader, floor), steps = _standings(trials), allowance / math.sqrt(trial.handicap)
             if leader.is_done(error, floor):
-                to_beat = leader.cost * leader.handicap / error**2 / MARGIN
+                to_beat = leader.penalty / error**2 / MARGIN
                 steps = max(to_beat, least) / trial.handicap
             steps = min(steps, (end - engine.steps) / 2)
             is_more = steps > max(trial.steps, GROWTH / 2 * trial.wasted)
@@ -139,18 +139,17 @@ def run(engine: Engine, trials: list[Trial], allowance: float, rel_error: float)
 
 
 def _standings(trials: list[Trial]) -> tuple[Trial, float]:
-    """Return the leader, and the highest `Trial.floor`.
+    """Return the leader, and the *floor*, which is the highest `lower_bound`.
 
     The leader has the least `Trial.penalty` of those that do not fall short of that floor. Later
     ones need a `MARGIN`.
     """
-    floor, likely = (max(trial.floor(errors) for trial in trials) for errors in (2, 1))
+    floor = max(lower_bound(trial.mean) for trial in trials)
     fair = [trial for trial in trials if trial.cost < math.inf and not trial.falls_short(floor)]
     if not fair:
-        merit = lambda trial: (trial.mean.log_value > -math.inf, bool(trial.plan), -trial.handicap)
-        return max(trials, key=merit), floor
+        return max(trials, key=lambda trial: trial.has_arrived), floor
     leader = fair[0]
     for rival in fair[1:]:
-        if MARGIN * rival.penalty(likely) < leader.penalty(likely):
+        if MARGIN * rival.penalty < leader.penalty:
             leader = rival
     return leader, floor

@@ -5,21 +5,27 @@
 3. The score, the forecast and a fit to that model each get levels from it, and a short trial.
 4. So do the same three with levels from a pilot, and plain simulation.
 
+If the budget is too small for any trial to reach the event, the first candidate runs untried.
+
 No short trial can show a route that it never takes. So an importance that the Markov state model
 shows to lack one starts far behind, and the estimate warns if it wins all the same.
 """
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 from .._engine import scouts
 from .._engine.engine import Engine
-from .._engine.meter import Meter
+from .._engine.meter import GaveUp, Meter
 from .._running.plan import SplittingPlan
+from .._running.replica import per_step
+from .._running.waves import FIRST
+from .._sample import Sample
 from ..learned import Forecast, LearnedImportance
 from ..methods.scheme import Request
 from . import axes, design, ladder, race, relu, scouting
@@ -31,15 +37,21 @@ from .race import Trial
 from .warm_up import WarmUp
 
 LONGEST_SEARCH, LEAST_LONGEST = 1 / 800, 1e7
-"""Exploration may take this part of the default budget, and so many steps on any model."""
+"""Exploration may take this part of the default budget, but no more of the actual one than a race
+may. On any model it may take so many steps, up to twice a race's part: the candidates depend on it.
+"""
 FIRST_ALLOWANCE, SHORTEST, DEAREST = 5, 1e5, 1e4
 """A candidate first gets so many times an ideal trial's steps, and at least so many steps. An ideal
 cost above the last is not believed.
 """
+SMALL = 0.1
+"""The effort of a pilot for which the race had too few steps."""
 DOUBTED = 100
 """The handicap of an importance that lacks a route, or that the user has ruled out."""
 ROUGHLY = 0.1
-"""Noise in the cells can put this part of the way outside a fit, or of the time in a trap."""
+"""Noise in the cells can put this part of the way outside a fit, or of the time in a trap. Nor is
+a true cost less than this part of the ideal that they give.
+"""
 
 Guide = Callable[[], LearnedImportance | None]
 """It gives an importance when that is first needed; or None, for the problem's own."""
@@ -48,8 +60,9 @@ Guide = Callable[[], LearnedImportance | None]
 def plan(engine: Engine, request: Request, warm: WarmUp | None) -> SplittingPlan:
     """Plan with the best importance that can be found; without ``request.search``, its own."""
     problem, rng, meter, start = engine.problem, engine.rng, engine.meter, engine.steps
-    allowance = max(LONGEST_SEARCH * problem.default_steps, LEAST_LONGEST)
-    allowance = min(allowance * math.sqrt(request.effort), race.SHARE * meter.remaining)
+    allowance = min(LONGEST_SEARCH * problem.default_steps, race.SHARE * meter.remaining)
+    allowance = max(allowance, LEAST_LONGEST) * math.sqrt(request.effort)
+    allowance = min(allowance, 2 * race.SHARE * meter.remaining)
     meter.announce("exploring")
     explorer = Engine(problem.steered_by(None) if problem.steered else problem, rng, meter)
     bulk = observe(explorer, warm, allowance / 4 * request.effort)
@@ -64,10 +77,7 @@ def plan(engine: Engine, request: Request, warm: WarmUp | None) -> SplittingPlan
     explored = explored if explored and explored.msm.value.any() else None
     guess = guess if request.search and not problem.score_is_state else None
     field = _Field(engine, request, warm, explored, main_directions(bulk, guess).shape[1] > 1)
-    if allowance < SHORTEST:  # There are too few steps for a race.
-        found = min(field.trials(guess), key=lambda trial: trial.handicap).prepare(meter)
-    else:
-        found = field.best(guess)
+    found = field.best(guess)
     mismatch = found.mismatch
     if request.particles or not request.restarts:  # The candidates are plans for RESTART.
         found = field.by_pilot(lambda: found.importance, meter, request)
@@ -89,20 +99,42 @@ class _Field:
 
     def best(self, guess: Forecast | None) -> SplittingPlan:
         """Race them, and return the winner's plan with the size that its trial calls for."""
-        engine, request, explored = self.engine, self.request, self.explored
-        engine.meter.announce("trying plans")
+        engine, request, meter = self.engine, self.request, self.engine.meter
+        meter.announce("trying plans")
         target = max(request.rel_error, min(design.FINE))  # Finer targets share one plan.
-        ideal = min(explored.msm.cost, DEAREST) if explored else 0.0
+        ideal = min(self.explored.msm.cost, DEAREST) if self.explored else 0.0
         allowance = max(FIRST_ALLOWANCE * ideal / target, SHORTEST)
-        winner = race.run(engine, self.trials(guess), allowance, target)
-        if winner.plan is None or winner.mean.log_value == -math.inf:
-            return self.by_pilot(lambda: None, engine.meter)  # If it fails too, it says why.
+        trials = sorted(self.trials(guess), key=lambda trial: trial.handicap)
+        winner = trials[0]
+        if race.SHARE * meter.budget >= SHORTEST:  # Or else there are too few steps for a race.
+            winner = race.run(engine, trials, allowance, target)
+            if not winner.has_arrived and request.method == "auto":
+                winner = self.plain  # It may need many steps to arrive, but nothing misleads it.
+                winner.extend(engine, min(engine.steps, race.SHARE * meter.remaining), error=2)
+        if not winner.has_arrived:
+            winner = self._unrefuted(trials)
         found = winner.measured
         if winner.cost < math.inf:
             wanted = design.replica_variance(engine, request, winner.cost)
             found = design.scaled(found, engine, found.variance / wanted)
-            found = design.unhurried(found, engine.meter, target)
+            found = design.unhurried(found, meter, target)
         return dataclasses.replace(found, mismatch=math.inf if self._lacks(winner, guess) else 1.0)
+
+    def _unrefuted(self, trials: list[Trial]) -> Trial:
+        """Return the first candidate that has had no fair trial, if the budget can pay for it.
+
+        The last resort is a pilot on the score. If that fails too, it says why.
+        """
+        meter = self.engine.meter
+        self.request = self.request._replace(effort=min(self.request.effort, SMALL))
+        with contextlib.suppress(GaveUp):
+            for trial in trials:
+                if len(trial.replicas) < FIRST and not trial.failed and trial is not self.plain:
+                    trial.plan = trial.plan or trial.prepare(meter.part(meter.remaining * 2 / 3))
+                    if design.SPARE * trial.plan.cost < meter.remaining:
+                        return trial
+        prepare = partial(self.by_pilot, lambda: None)
+        return Trial(prepare, plan=prepare(meter))
 
     @property
     def _trap(self) -> bool:
@@ -113,21 +145,22 @@ class _Field:
         """Tell whether the winner seems to miss a route, or a trap.
 
         Plain simulation misses no route, and nor does a trial that has found far more than all the
-        routes of the model hold. But only levels from the model lead into a trap, and only if the
-        importance rates that above the ordinary states. A trial that costs far less than the ideal
-        has not been there.
+        routes of the model hold. But only an importance that rates a trap above the ordinary states
+        leads into it, and a trial that costs far less than the ideal has not been there.
         """
         if self.explored is None or (found := winner.plan) is None:
             return False
-        most = A_ROUTE if found.importance in (None, guess) else ROUGHLY
+        msm, most = self.explored.msm, A_ROUTE if found.importance in (None, guess) else ROUGHLY
         neglects = self._neglect(found.importance) > most
         if self._trap:
-            msm = self.explored.msm
             buried = msm.hidden_time(msm.readings(found.importance)) > ROUGHLY
-            too_cheap = winner.cost < ROUGHLY * msm.cost
-            return neglects or buried or too_cheap or not (found.trunk and found.trunk.whole)
-        outdone = winner.floor() > math.log(self.explored.msm.probability / A_ROUTE or 1)
-        return neglects and found.traits.splits and not outdone
+            return neglects or buried or winner.cost < ROUGHLY * msm.cost
+        if not (neglects and found.traits.splits):
+            return False
+        if not winner.has_arrived:
+            return True
+        seen = per_step(self.engine.problem, Sample(winner.replicas))
+        return race.lower_bound(seen) <= math.log(msm.probability / A_ROUTE or 1)
 
     def trials(self, guess: Forecast | None) -> list[Trial]:
         """Return the candidates, with those first that are to win a close race."""
@@ -147,9 +180,15 @@ class _Field:
         precise = request.rel_error <= min(design.FINE)
         trials = piloted + modelled if precise else modelled + piloted
         if request.method == "auto":
-            plain = Request("monte_carlo", effort=request.effort / 4)
-            trials.append(Trial(partial(self.by_pilot, lambda: None, request=plain), 2 * blind))
+            trials.append(self.plain)
         return trials
+
+    @cached_property
+    def plain(self) -> Trial:
+        """Plain simulation."""
+        request = Request("monte_carlo", effort=self.request.effort / 4)
+        prepare = partial(self.by_pilot, lambda: None, request=request)
+        return Trial(prepare, DOUBTED if self._trap else 1)
 
     def _neglect(self, importance: LearnedImportance | None) -> float:
         return self.explored.neglect(importance) if self.explored and self.request.search else 0.0

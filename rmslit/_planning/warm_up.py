@@ -88,6 +88,7 @@ def warm_up(engine: Engine, effort: float = 1.0, forgiving: bool = False) -> War
             confirmed = every >= least
             # A score that stands still, or a coordinate that drifts, is watched for longer.
             watch = patience / 2 if within[:SIGNALS].any() else engine.patience / 20
+            watch = min(watch, SHARE * budget)
             if confirmed and ((settled.all() and within[:SIGNALS].any()) or spent > watch):
                 unsettled = np.flatnonzero(~settled[SIGNALS:]).tolist()
                 return WarmUp(states, memory, highest, unsettled, effort)

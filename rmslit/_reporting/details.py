@@ -12,7 +12,7 @@ from .._engine.particles import Particles
 from .._engine.problem import Problem
 from .._running import replica
 from .._running.plan import SplittingPlan, Trunk
-from .._running.replica import Counts
+from .._running.replica import Counts, per_step
 from .._sample import Mean, Sample, log_sum
 from ..methods import cycles
 from ..methods.adaptive import ams_variance
@@ -48,7 +48,7 @@ def report(
         _add_levels(shared, plan, sample, request.levels is not None)
         ratio = _add_variances(shared, problem, plan, sample, request.learnable)
     counted = plan.traits.splits or not problem.program.timing.holding  # Its steps in the set.
-    warnings += doubts.route_missed(_per_step(problem, sample), plan.rough * counted, plan.mismatch)
+    warnings += doubts.route_missed(per_step(problem, sample), plan.rough * counted, plan.mismatch)
     if plan.traits.merges:
         details["scouts"] = problem.scouted
         details["scouts_per_step"] = problem.scouts if problem.hazard else 0.0
@@ -69,13 +69,6 @@ def report(
         Report(details | _factors(sample, j) | rare_states.pooled(sample, j), warnings)
         for j in range(len(problem.thresholds))
     ]
-
-
-def _per_step(problem: Problem, sample: Sample[Counts]) -> Mean:
-    """Return the rarest probability as planning sees it, with every step as long as any other."""
-    if problem.steady and problem.program.timing.holding:
-        return sample.mean(sample.column(lambda c: c.log_visits))
-    return sample.probability(-1)
 
 
 def _add_levels(report: Report, plan: SplittingPlan, sample: Sample[Counts], given: bool) -> None:
@@ -104,7 +97,7 @@ def _add_variances(
         return 0.0
     roots, log_alpha = size * plan.trials, sample.log_mean(sample.column(lambda c: c.log_alpha))
     log_squares = log_sum(sample.column(lambda c: c.log_squares) + 2 * np.log(sample.weights))
-    log_value = _per_step(problem, sample).log_value
+    log_value = per_step(problem, sample).log_value
     origins = math.exp(min(2 * log_value - float(log_squares), math.log(roots)))
     # The pilot's own prediction is no yardstick if a poor importance has misled the pilot.
     ceiling = VARIANCE_PER_E_FOLD * max(float(log_alpha) - log_value, 1) / plan.trials

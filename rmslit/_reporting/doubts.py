@@ -52,6 +52,14 @@ def out_of_steps(
     )
 
 
+def cut_short(reason: str, replicas: int) -> str:
+    """Say that a replica gave up, and what the estimate from those before it is worth."""
+    return (
+        f"The run stopped, since {reason}. The estimate is from the {replicas} replicas before "
+        "that one. It leaves out whatever that one met, so it has no error bar."
+    )
+
+
 def heavy_replicas(sample: Sample[object], log_values: Floats) -> list[str]:
     """Check that the error bar does not rest on one or two lucky replicas."""
     if len(log_values) < FIRST or not np.isfinite(log_values).any():

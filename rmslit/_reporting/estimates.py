@@ -30,10 +30,12 @@ def estimate(
     """Return the estimate of probability ``j``."""
     sample, error = outcome.sample, float(outcome.errors[j])
     mean, log_values = trusted_mean(plan, sample, j), sample.log_values[:, j]
-    converged = error <= target
-    warnings = (
-        [] if converged else [doubts.out_of_steps(mean, error, sample, target, steps, budget)]
-    )
+    converged, warnings = error <= target and not outcome.failure, []
+    if outcome.failure:
+        mean = mean._replace(rel_error=math.inf)
+        warnings.append(doubts.cut_short(outcome.failure, len(sample.sizes)))
+    elif not converged:
+        warnings.append(doubts.out_of_steps(mean, error, sample, target, steps, budget))
     warnings += report.warnings + doubts.heavy_replicas(sample, log_values)
     details = report.details | sample.summary(j)
     return Estimate(

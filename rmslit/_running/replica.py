@@ -17,7 +17,7 @@ from .._engine.engine import Engine
 from .._engine.meter import Meter
 from .._engine.particles import Particles
 from .._engine.problem import Problem
-from .._sample import Replica, log, log_sum
+from .._sample import Mean, Replica, Sample, log, log_sum
 from .._types import Floats, Ints
 from ..methods import cycles
 from .plan import SplittingPlan, Trunk
@@ -73,6 +73,13 @@ def replica(
         # The trunk may not have seen the longest cycles, so splitting says how long they last.
         log_total = float(np.logaddexp(log(seen.inside / seen.steps), counts.log_length))
     return Replica(size, meter.steps - start, counts.log_time, counts, log_total)
+
+
+def per_step(problem: Problem, sample: Sample[Counts]) -> Mean:
+    """Return the rarest probability as planning sees it, with every step as long as any other."""
+    if problem.steady and problem.program.timing.holding:
+        return sample.mean(sample.column(lambda c: c.log_visits))
+    return sample.probability(-1)
 
 
 def roots(engine: Engine, plan: SplittingPlan) -> Particles:

@@ -8,6 +8,7 @@ makes the result independent of who ran what, and when.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple
@@ -53,6 +54,8 @@ class Outcome(NamedTuple):
 
     sample: Sample[object]
     errors: Floats
+    failure: str = ""
+    """Why a replica gave up, if one did. It was unlike the others, so no error is known."""
 
 
 class Waves(Generic[Stats]):
@@ -63,7 +66,7 @@ class Waves(Generic[Stats]):
     ) -> None:
         self.plan, self.store, self.workers, self.meter = plan, store, workers, meter
         self.done: list[Replica[Stats]] = []
-        self.planning_steps, self.exhausted = meter.steps, False
+        self.planning_steps, self.exhausted, self.failure = meter.steps, False, ""
         self.whole = 0  # The replicas of the waves from which none was dropped.
 
     def until(
@@ -85,12 +88,13 @@ class Waves(Generic[Stats]):
             self.whole = self.whole if self.exhausted else len(self.done)
         if not self.done:
             raise GaveUp(
-                f"max_steps ({self.meter.budget:,}) is too small for even one replica, which "
+                self.failure
+                or f"max_steps ({self.meter.budget:,}) is too small for even one replica, which "
                 f"should take about {self.plan.cost:.0e} steps; raise it"
             )
         sample, before = pool(list(self.done)), pool(self.done[: max(self.whole, 1)])
         errors = [cautious_errors(self.plan, each) for each in (sample, before)]
-        return Outcome(sample, np.max(errors, axis=0))
+        return Outcome(sample, np.max(errors, axis=0), self.failure)
 
     @property
     def _cost(self) -> float:
@@ -128,8 +132,12 @@ class Waves(Generic[Stats]):
         def run(budgets: dict[int, int]) -> None:
             missing = [i for i in budgets if i not in store.replicas]
             jobs = {i: Job(store.rng(REPLICAS, i), sizes[i], budgets[i]) for i in missing}
-            for index, replica in self.workers.run(jobs):
-                store.add(index, replica)
+            try:
+                for index, replica in self.workers.run(jobs):
+                    store.add(index, replica)
+            except GaveUp as reason:
+                self.failure = str(reason)
+                meter.steps += reason.steps
 
         def steps(i: int) -> float:
             return store.replicas[i].steps if i in store.replicas else math.inf
@@ -138,6 +146,8 @@ class Waves(Generic[Stats]):
         shares = {i: unit * size for i, size in sizes.items()}
         self.workers.tick(sum(store.replicas[i].steps for i in sizes if i in store.replicas))
         run(shares)
+        if self.failure:  # Which of the later ones have finished depends on the workers.
+            shares = dict(itertools.takewhile(lambda job: steps(job[0]) <= job[1], shares.items()))
         meter.steps += sum(int(min(steps(i), share)) for i, share in shares.items())
         finished = []
         for i, share in shares.items():
@@ -145,7 +155,7 @@ class Waves(Generic[Stats]):
                 if (left := meter.remaining) <= share:
                     break
                 run({i: left})
-                meter.steps += int(min(steps(i), left))
+                meter.steps += 0 if self.failure else int(min(steps(i), left))
                 if steps(i) > left:
                     break
             finished.append(store.replicas[i])

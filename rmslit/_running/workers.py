@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import concurrent.futures as futures
 import contextlib
+import math
 import os
 import sys
 import threading
@@ -54,11 +55,13 @@ def _run(
     except OutOfSteps:
         if meter.budget == job.budget:
             return None
-        raise GaveUp(
+        reason = GaveUp(
             "a replica took thousands of times the steps that the pilot predicted. Some paths may "
-            "never end (put absorbing states in stop, or give a horizon), or a poor importance "
-            "made the population explode"
-        ) from None
+            "never end (put absorbing states in stop, or give a horizon), there may be a second "
+            "stable state, or a poor importance may have made the population explode"
+        )
+        reason.steps = meter.steps
+        raise reason from None
 
 
 def _do(
@@ -145,7 +148,10 @@ class Workers(Generic[Stats]):
         return [(result, steps) for result, steps, _ in done]
 
     def run(self, jobs: dict[int, Job]) -> Iterator[tuple[int, Replica[Stats]]]:
-        """Yield the index and the replica of each job that finishes within its budget."""
+        """Yield the index and the replica of each job that finishes within its budget.
+
+        If one gives up, so does this, but only when all the jobs before it are over.
+        """
         if self.executor is None:
             for index, job in jobs.items():
                 if replica := _run(self.simulate, self.cost, job, self.tick):
@@ -154,12 +160,18 @@ class Workers(Generic[Stats]):
         tick = self.tick if self.local else None
         for index, job in jobs.items():
             self.pending[self.executor.submit(_run, self.simulate, self.cost, job, tick)] = index
-        while self.pending:
+        failed: dict[int, GaveUp] = {}
+        while min(self.pending.values(), default=math.inf) < min(failed, default=math.inf):
             for future in self._wait():
+                if isinstance(reason := future.exception(), GaveUp):
+                    failed[self.pending.pop(future)] = reason
+                    continue
                 replica, index = future.result(), self.pending.pop(future)
                 if replica:
                     self.tick(0 if self.local else replica.steps)
                     yield index, replica
+        if failed:
+            raise failed[min(failed)]
 
     def _wait(self) -> set[futures.Future[Any]]:
         """Wait until some pending jobs are done. Say so, once, if no worker is there to do them."""
