@@ -50,11 +50,11 @@ def encode(value: object, objects: bool = True) -> Any:  # noqa: ANN401
         kind = "int64" if value.dtype.kind == "i" else "float64"
         data = [v if math.isfinite(v) else str(v) for v in value.ravel().tolist()]
         return {"$array": data, "dtype": kind, "shape": list(value.shape)}
-    if isinstance(value, Forecast):
-        ending = {"ending": encode(value.args[3])} if len(value.args) > 3 else {}
-        return {"$forecast": encode(value.args[:3]), **ending}
     if isinstance(value, LearnedImportance):
-        return {"$importance": encode(value.args)}
+        more = {"bends": bends} if (bends := value.keywords["bends"]).any() else {}
+        more |= {"ending": value.args[3]} if len(value.args) > 3 else {}
+        kind = "$forecast" if isinstance(value, Forecast) else "$importance"
+        return encode({kind: value.args[:3], **more})
     if isinstance(value, Mapping):
         return {key: encode(item, objects) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -71,10 +71,11 @@ def decode(value: object) -> Any:  # noqa: ANN401
     if "$float" in value:
         return float(value["$float"])
     if "$importance" in value:
-        return LearnedImportance(*decode(value["$importance"]))
+        hidden, output = decode(value["$importance"])
+        return LearnedImportance(hidden, output, decode(value.get("bends")))
     if "$forecast" in value:
         planes, latest, trend = decode(value["$forecast"])
-        return Forecast(planes, latest, trend, decode(value.get("ending")))
+        return Forecast(planes, latest, trend, *map(decode, map(value.get, ("ending", "bends"))))
     if "$array" in value:
         return np.array(value["$array"], dtype=value["dtype"]).reshape(value["shape"])
     return {key: decode(item) for key, item in value.items()}

@@ -33,6 +33,12 @@ class Guide(NamedTuple):
     settings: dict[str, Any]
     planes: Floats = np.zeros((0, UNITS))
     ending: Floats = NO_ENDING
+    bends: Floats = np.zeros(0)
+
+    @property
+    def arrays(self) -> tuple[Floats, Floats, Floats]:
+        """The last three fields of a `Work`."""
+        return self.planes, self.ending, self.bends
 
 
 def steer(work: Work) -> None:
@@ -63,6 +69,16 @@ def _inputs(work: Work, x: Floats, tags: Records) -> Floats:
         inputs[x.shape[1], i] = tags[i].held  # If there is no total, the time takes its place.
         inputs[-2, i] = min(tags[i].time, run.until) if run.by_clock else age * run.tick
         inputs[-1, i] = 1.0
+    return straighten(inputs, work.bends)
+
+
+@inlined
+def straighten(inputs: Floats, bends: Floats) -> Floats:
+    """Replace ``x`` by ``arcsinh(b x) / b`` in each row that has a bend ``b``; return them all."""
+    for j in range(len(bends)):
+        if bends[j] > 0:
+            for i in range(inputs.shape[1]):
+                inputs[j, i] = np.arcsinh(bends[j] * inputs[j, i]) / bends[j]
     return inputs
 
 

@@ -109,7 +109,7 @@ class Runner:
         rungs["low"], rungs["high"], rungs["unit"] = job.windows.T
         tally = np.zeros((len(rungs), 3, sets))
         credit, guide = np.zeros(particles.root.max(initial=0) + 1), program.guide
-        self.work = Work(run, x, tags, rungs, tally, credit, guide.planes, guide.ending)
+        self.work = Work(run, x, tags, rungs, tally, credit, *guide.arrays)
 
     def run(self, rng: np.random.Generator, draws: object, meter: Meter) -> Outcome:
         """Sweep until no particle is left, or the limit is reached. The move gets ``draws``."""
@@ -193,7 +193,7 @@ def read(program: Program, states: States, tags: Records, draws: object) -> None
     for name, value in program.guide.settings.items():
         run[name] = value
     sums = np.zeros(0, RUNG), np.zeros((0, 0, 0)), np.zeros(0)
-    work = Work(run, x, tags, *sums, program.guide.planes, program.guide.ending)
+    work = Work(run, x, tags, *sums, *program.guide.arrays)
     if program.compiled:  # Only the loop can call the measure then.
         (sweeps, move, measure), args = program.loop(None)
         sweeps(work, move, measure, *compiled_parts(stop_at_level), draws, args)

@@ -125,13 +125,14 @@ class Work(NamedTuple):
     """For each root: the weighted steps of its descendants in the rare set."""
     planes: Floats
     ending: Floats
+    bends: Floats
     """Those of a learned importance."""
 
 
 _run, _tag, _rung = map(numba.from_dtype, (RUN, TAG, RUNG))
 _vector, _matrix, _cube = float64[::1], float64[:, ::1], float64[:, :, ::1]
 WORK = numba.types.NamedTuple(
-    (_run, _matrix, _tag[::1], _rung[::1], _cube, _vector, _matrix, _cube), Work
+    (_run, _matrix, _tag[::1], _rung[::1], _cube, _vector, _matrix, _cube, _vector), Work
 )
 """numba's type for it."""
 

@@ -13,6 +13,8 @@ from .._engine.engine import Engine
 from .._engine.particles import Particles
 from .._linear import regress, whitening
 from .._types import Bools, Floats
+from ..learned import straightened
+from .bends import bends
 from .warm_up import WarmUp
 
 PAIRS, PAIRS_PER_COORDINATE = 8000, 200
@@ -43,9 +45,10 @@ class Bulk:
     """Ordinary states, and how they move in coordinates ``z`` that have unit covariance."""
 
     states: Particles
+    bends: Floats
     centre: Floats
     whiten: Floats
-    """``z = (x - centre) @ whiten``. Directions that never moved are left out."""
+    """``z = (u(x) - centre) @ whiten``. Directions that never moved are left out."""
     watched: Floats
     """Zero for a coordinate that is ignored because it never settles, and otherwise one."""
     fine: Autoregression
@@ -61,9 +64,13 @@ class Bulk:
         """Return how far each path has come: its clock if it has one, and else its age."""
         return particles.x[:, -1] if self.clocked else particles.age.astype(float)
 
+    def u(self, x: Floats) -> Floats:
+        """Return some states with their `bends` straightened."""
+        return straightened(x, self.bends)
+
     def z(self, x: Floats) -> Floats:
         """Return the coordinates of some states."""
-        return (x - self.centre) @ self.whiten
+        return (self.u(x) - self.centre) @ self.whiten
 
     @property
     def still(self) -> bool:
@@ -99,13 +106,14 @@ class Bulk:
 
     @functools.cached_property
     def unwhiten(self) -> Floats:
-        """The map back from ``z`` to ``x - centre``."""
-        return self.z(self.states.x).T @ (self.states.x - self.centre) / len(self.states)
+        """The map back from ``z`` to ``u - centre``."""
+        offsets = self.u(self.states.x) - self.centre
+        return (offsets @ self.whiten).T @ offsets / len(offsets)
 
     @functools.cached_property
     def spread(self) -> Floats:
-        """The standard deviation of each coordinate."""
-        return self.states.x.std(axis=0)
+        """The standard deviation of each coordinate of ``u``."""
+        return self.u(self.states.x).std(axis=0)
 
 
 def observe(engine: Engine, warm: WarmUp | None, allowance: float) -> Bulk:
@@ -117,9 +125,8 @@ def observe(engine: Engine, warm: WarmUp | None, allowance: float) -> Bulk:
         before, heralds, peaks = _from_the_start(engine, int(pairs), allowance)
         watched, clocked = np.ones(width), engine.problem.deadline < math.inf
         watched[-1] = not clocked
-        centre, whiten = whitening(before.x * watched)
-        fine, _ = _one_step(engine, before, centre, whiten)
-        return Bulk(before, centre, whiten, watched, fine, fine, heralds, peaks, clocked)
+        frame, fine, _ = _one_step(engine, before, watched)
+        return Bulk(before, *frame, watched, fine, fine, heralds, peaks, clocked)
     lag = max(int(min(warm.memory / LAGS_PER_MEMORY, allowance / pairs - 1)), 1)
     chains, count = (
         engine.measured(warm.states.resample(CHAINS, engine.rng)),
@@ -128,16 +135,13 @@ def observe(engine: Engine, warm: WarmUp | None, allowance: float) -> Bulk:
     states = engine.sample(chains, count * lag, lag)
     moving = np.ones(width)
     moving[warm.unsettled] = 0  # A counter would leave the range that the model was fitted on.
-    centre, whiten = whitening(states.x * moving)
-    z = (states.x - centre) @ whiten
-    paths = z.reshape(CHAINS, count, -1)
+    states.tags["age"] = 0
+    (bent, centre, whiten), fine, after = _one_step(engine, states, moving)
+    paths = ((straightened(states.x, bent) - centre) @ whiten).reshape(CHAINS, count, -1)
     earlier, later = np.vstack(list(paths[:, :-1])), np.vstack(list(paths[:, 1:]))
     coarse = _autoregression(lag, regress(earlier, later)[0], earlier, later)
-    states.tags["age"] = 0
-    fine, after = _one_step(engine, states, centre, whiten)
-    return Bulk(
-        states, centre, whiten, moving, fine, coarse, _heralds(states, after.score), _peaks(states)
-    )
+    highest = _heralds(states, after.score), _peaks(states)
+    return Bulk(states, bent, centre, whiten, moving, fine, coarse, *highest)
 
 
 def _from_the_start(engine: Engine, pairs: int, allowance: float) -> tuple[Particles, ...]:
@@ -173,9 +177,9 @@ def _heralds(states: Particles, later: Floats) -> Particles:
 
 
 def _one_step(
-    engine: Engine, states: Particles, centre: Floats, whiten: Floats
-) -> tuple[Autoregression, Particles]:
-    """Return the linear model of one step from some states, and where that step led.
+    engine: Engine, states: Particles, watched: Floats
+) -> tuple[tuple[Floats, Floats, Floats], Autoregression, Particles]:
+    """Step from some states. Return bends, centre and whitening; a linear model; and the ends.
 
     An error in its gain would grow with each step of a long forecast. So the states are paired off
     at random, and each pair takes its step with *common random numbers*. If the noise is additive,
@@ -185,9 +189,11 @@ def _one_step(
     twin = lambda: Engine(engine.problem, np.random.default_rng(seed), engine.meter)
     partners = states[engine.rng.permutation(len(states))]
     after, partners_after = twin().hop(states, ones), twin().hop(partners, ones)
-    gain = regress((states.x - partners.x) @ whiten, (after.x - partners_after.x) @ whiten)[0]
-    z, z_after = (states.x - centre) @ whiten, (after.x - centre) @ whiten
-    return _autoregression(1, gain, z, z_after), after
+    bent = bends(states.x, after.x) * watched
+    centre, whiten = whitening(straightened(states.x, bent) * watched)
+    z = lambda particles: (straightened(particles.x, bent) - centre) @ whiten
+    gain = regress(z(states) - z(partners), z(after) - z(partners_after))[0]
+    return (bent, centre, whiten), _autoregression(1, gain, z(states), z(after)), after
 
 
 def _autoregression(lag: int, gain: Floats, before: Floats, after: Floats) -> Autoregression:

@@ -137,7 +137,7 @@ class _Ledger:
 
     def shun(self, state: Floats) -> None:
         """Start no more hops in the cell that is nearest to a state where the model has failed."""
-        msm, spread = self.msm, self.grid.bulk.spread[: len(state)]
+        msm, spread = self.msm, self.grid.bulk.states.x[:, : len(state)].std(axis=0)
         gaps = abs(msm.states.x[:, : len(state)] - state) / np.where(spread > 0, spread, 1)
         rows = np.flatnonzero(self.matter()[msm.cells])
         self.shunned.append(msm.cells[rows[gaps[rows].sum(axis=1).argmin()]])

@@ -13,6 +13,7 @@ from .._checks import SimulationError
 from .._engine.engine import Engine
 from .._engine.particles import Particles
 from .._types import Floats
+from .bends import curved
 from .bulk import PEAKS, Bulk
 
 NUDGE = 1e-3
@@ -40,7 +41,7 @@ def faces(engine: Engine, bulk: Bulk) -> Floats:
 def _with_face(found: Floats, engine: Engine, bulk: Bulk, state: Particles) -> Floats:
     """Add the face that a state lies on, if it is a new one."""
     try:
-        slopes = bulk.unwhiten @ _gradient(engine, state.x[0], NUDGE * bulk.spread)
+        slopes = bulk.unwhiten @ _gradient(engine, bulk, bulk.u(state.x[0]))
     except SimulationError:  # The score is not defined there.
         return found
     sizes = np.linalg.norm(found[:, 1:], axis=1) * np.linalg.norm(slopes)
@@ -54,20 +55,23 @@ def _far_out(engine: Engine, bulk: Bulk) -> Particles:
 
     They show faces that ordinary states do not, which coarse cells could miss too.
     """
-    rare, offsets = [bulk.peaks[:0]], (bulk.states.x - bulk.centre) * bulk.watched
+    rare, u = [bulk.peaks[:0]], bulk.u(bulk.states.x)
+    offsets = (u - bulk.centre) * bulk.watched
     with contextlib.suppress(SimulationError):  # The score is not defined there.
         for stretch in STRETCHES:
-            far = engine.place(bulk.states.x + (stretch - 1) * offsets)
+            far = engine.place(curved(u + (stretch - 1) * offsets, bulk.bends))
             rare.append(far[far.score >= engine.problem.thresholds[-1]])
     return Particles.join(rare)
 
 
-def _gradient(engine: Engine, x: Floats, nudges: Floats) -> Floats:
-    """Return the gentler of the slopes on the two sides of ``x``, or zero if their signs differ.
+def _gradient(engine: Engine, bulk: Bulk, u: Floats) -> Floats:
+    """Return the gentler of the slopes on the two sides of ``u``, or zero if their signs differ.
 
     This is the *minmod* limiter, which ignores a jump of the score, as at a last step.
     """
-    scores = engine.place(np.vstack([x, x + np.diag(nudges), x - np.diag(nudges)])).score
+    nudges = NUDGE * bulk.spread
+    nearby = np.vstack([u, u + np.diag(nudges), u - np.diag(nudges)])
+    scores = engine.place(curved(nearby, bulk.bends)).score
     ahead, behind = (scores[1:] - scores[0]).reshape(2, -1)
-    rise = np.median([ahead, -behind, np.zeros(len(x))], axis=0)
-    return np.divide(rise, nudges, out=np.zeros(len(x)), where=nudges > 0)
+    rise = np.median([ahead, -behind, np.zeros(len(u))], axis=0)
+    return np.divide(rise, nudges, out=np.zeros(len(u)), where=nudges > 0)

@@ -53,7 +53,7 @@ def forecast(problem: Problem, bulk: Bulk, faces: Floats) -> Forecast | None:
     planes, latest, trend = found.args
     if problem.final:  # No earlier step counts.
         latest = np.full(UNITS, -1.0)
-    return Forecast(planes, latest, trend, _ending(problem, bulk, nows))
+    return Forecast(planes, latest, trend, _ending(problem, bulk, nows), bulk.bends)
 
 
 def main_directions(bulk: Bulk, guess: Forecast | None) -> Floats:
@@ -85,7 +85,8 @@ def _best_planes(problem: Problem, bulk: Bulk, rows: Floats) -> Forecast | None:
     latest = np.minimum(problem.horizon - lead[useful], np.finfo(float).max)
     chosen = _fewest(slopes, gap, latest)
     weights = bulk.whiten @ slopes[chosen].T
-    return Forecast(np.vstack([weights, gap[chosen] - bulk.centre @ weights]), latest[chosen])
+    planes = np.vstack([weights, gap[chosen] - bulk.centre @ weights])
+    return Forecast(planes, latest[chosen], bends=bulk.bends)
 
 
 def _ending(problem: Problem, bulk: Bulk, nows: Floats) -> Floats:

@@ -103,7 +103,7 @@ class Grid:
     def strays(self, particles: Particles) -> Floats:
         """Return how far each particle is from the subspace of the ordinary states."""
         bulk = self.bulk
-        offset = particles.x - bulk.centre
+        offset = bulk.u(particles.x) - bulk.centre
         outside = (offset - offset @ bulk.whiten @ bulk.unwhiten) * bulk.watched
         rounding = 1e-3 * bulk.spread + 1e-9 * abs(bulk.centre)
         return outside * np.any(abs(outside) > rounding, axis=1, keepdims=True)

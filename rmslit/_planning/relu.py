@@ -36,14 +36,16 @@ def fit(explored: Explored, rng: np.random.Generator) -> LearnedImportance:
     basis, examples = _basis(explored, models), [_examples(msm, rng) for msm in models]
     states = Particles.join([states for states, _ in examples])
     targets = np.concatenate([targets for _, targets in examples])
-    inputs = np.column_stack([states.x @ basis, states.age])
+    bulk = explored.grid.bulk
+    inputs = np.column_stack([bulk.u(states.x) @ basis, states.age])
     centre, whiten = whitening(inputs)
     # The fit magnifies rounding, which differs from one compilation of a model to another.
     z, y = np.round((inputs - centre) @ whiten, 6), np.round(targets - targets.max(), 6)
     hidden, output = _least_squares(z, y, rng)
     slopes = whiten @ hidden[:-1]
     intercepts = hidden[-1] - centre @ slopes
-    return LearnedImportance(np.vstack([basis @ slopes[:-1], slopes[-1], intercepts]), output)
+    hidden = np.vstack([basis @ slopes[:-1], slopes[-1], intercepts])
+    return LearnedImportance(hidden, output, bulk.bends)
 
 
 def _basis(explored: Explored, models: list[StateModel]) -> Floats:
