@@ -59,6 +59,8 @@ class Grid:
     """
     hopeless: float
     """The standard score of that forecast below which all are alike."""
+    coarseness: float
+    """How many times wider than usual the cells are."""
 
     def centred(self, particles: Particles) -> Floats:
         """Return the coordinates ``z``, less their trend."""
@@ -76,14 +78,14 @@ class Grid:
         columns = [*(places + 0.5).T, *columns]
         if self.guide:
             standard = self.guide.standard_score(particles.x, particles.age)
-            columns.append(np.clip(standard, self.hopeless, 1) / WIDTHS[1])
+            columns.append(np.clip(standard, self.hopeless, 1) / (self.coarseness * WIDTHS[1]))
         if others := z.shape[1] - along.shape[1]:
             radius = np.sqrt(np.maximum(np.sum(z**2, axis=1) - np.sum(along**2, axis=1), 0))
             width = SHELL * (2 if self.guide and self.slab < math.inf else 1)  # Slabs are many.
             columns.append(_tail((radius - math.sqrt(others)) / width))
         if self.score is not None:  # A score that is higher than expected shows another route.
             surprise = particles.score - z @ self.score[:-2] - self.score[-2]
-            columns.append(_tail(surprise / self.score[-1]))
+            columns.append(_tail(surprise / self.score[-1] / self.coarseness))
         if bulk.still:  # Something may move that ordinarily never does.
             # Its scale is unknown, so cells grow in proportion. Two projections tell most apart.
             mixed = self.strays(particles) @ np.cos(np.outer(range(particles.x.shape[1]), [1, 2]))
@@ -161,7 +163,7 @@ def grid(
     counted = bool(scouted and coarseness == 1 and small_counts.all())
     hops = hops[:1] if counted else hops  # A longer hop would pass over cells, and their leaps.
     cut = trend, directions, widths, slab, score
-    return Grid(bulk, *cut, hops, scouted, counted, stride, guide, hopeless)
+    return Grid(bulk, *cut, hops, scouted, counted, stride, guide, hopeless, coarseness)
 
 
 def _spreads(places: Floats, slabs: Floats) -> Floats:

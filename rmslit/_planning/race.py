@@ -38,7 +38,7 @@ class Trial:
     prepare: Callable[[Meter], SplittingPlan]
     handicap: float = 1.0
     plan: SplittingPlan | None = None
-    failed: bool = False
+    failure: GaveUp | None = None
     replicas: list[Replica[Counts]] = dataclasses.field(default_factory=list)
     steps: int = 0
     wasted: float = 0
@@ -104,7 +104,7 @@ class Trial:
                     self.replicas.append(replica(problem, self.plan, engine.rng, size, meter))
                 self.mean = Sample(self.replicas).probability(-1)
         except GaveUp as reason:
-            self.failed = not isinstance(reason, OutOfSteps)
+            self.failure = None if isinstance(reason, OutOfSteps) else reason
         self.steps += meter.steps
 
 
@@ -129,7 +129,7 @@ def run(engine: Engine, trials: list[Trial], allowance: float, rel_error: float)
                 steps = max(to_beat, least) / trial.handicap
             steps = min(steps, (end - engine.steps) / 2)
             is_more = steps > max(trial.steps, GROWTH / 2 * trial.wasted)
-            if is_more and steps >= least and not trial.failed:
+            if is_more and steps >= least and not trial.failure:
                 trial.extend(engine, steps, error, floor)
         leader, floor = _standings(trials)
         hopeless = leader.cost == math.inf and allowance > engine.patience

@@ -13,7 +13,6 @@ shows to lack one starts far behind, and the estimate warns if it wins all the s
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -112,7 +111,7 @@ class _Field:
                 winner = self.plain  # It may need many steps to arrive, but nothing misleads it.
                 winner.extend(engine, min(engine.steps, race.SHARE * meter.remaining), error=2)
         if not winner.has_arrived:
-            winner = self._unrefuted(trials)
+            winner = self._unrefuted([trial for trial in trials if trial is not self.plain])
         found = winner.measured
         if winner.cost < math.inf:
             wanted = design.replica_variance(engine, request, winner.cost)
@@ -121,20 +120,24 @@ class _Field:
         return dataclasses.replace(found, mismatch=math.inf if self._lacks(winner, guess) else 1.0)
 
     def _unrefuted(self, trials: list[Trial]) -> Trial:
-        """Return the first candidate that has had no fair trial, if the budget can pay for it.
+        """Return the first candidate that has had no fair trial, and that the budget can pay for.
 
-        The last resort is a pilot on the score. If that fails too, it says why.
+        Any other with a plan comes next, since the event has been seen if there is a plan at all.
         """
         meter = self.engine.meter
         self.request = self.request._replace(effort=min(self.request.effort, SMALL))
-        with contextlib.suppress(GaveUp):
-            for trial in trials:
-                if len(trial.replicas) < FIRST and not trial.failed and trial is not self.plain:
-                    trial.plan = trial.plan or trial.prepare(meter.part(meter.remaining * 2 / 3))
-                    if design.SPARE * trial.plan.cost < meter.remaining:
-                        return trial
-        prepare = partial(self.by_pilot, lambda: None)
-        return Trial(prepare, plan=prepare(meter))
+        for trial in trials:
+            if trial.plan is None and not trial.failure:
+                try:
+                    trial.plan = trial.prepare(meter)
+                except GaveUp as reason:
+                    trial.failure = reason
+            affordable = trial.plan and design.SPARE * trial.plan.cost < meter.remaining
+            if affordable and len(trial.replicas) < FIRST and not trial.failure:
+                return trial
+        if planned := [trial for trial in trials if trial.plan]:
+            return min(planned, key=lambda trial: bool(trial.failure))
+        raise next(trial.failure for trial in trials if trial.failure)
 
     @property
     def _trap(self) -> bool:
