@@ -4,7 +4,7 @@ import math
 from functools import partial
 
 import numpy as np
-from scipy import stats
+from scipy import signal, stats
 
 import rmslit as rl
 
@@ -180,4 +180,25 @@ def lingering(rng):
     return f"from {start} to {start + length}", case.ask, case.exact()
 
 
-SHAPES = (routes, wide, norms, seasons, deadlines, traps, peaks, volatile, spills, lingering)
+def run_off(first, second, index, x, rng):
+    """Let a heavy-tailed rain fill one store, which drains into another."""
+    x[1] = first * x[1] + rng.pareto(index)
+    x[0] = second * x[0] + (1 - second) * x[1]
+
+
+def floods(rng):
+    """A heavy-tailed leap reaches the score only some steps later."""
+    first, second, index = rng.uniform(0.5, 0.8), rng.uniform(0.8, 0.95), rng.uniform(2.2, 3)
+    level = between(rng, 500, 2000)
+    parts = signal.lfilter([1 - second], np.poly([first, second]), np.eye(1, 2000)[0])
+    # One rain does it, while the others have their mean. The error is below 0.1% at such levels.
+    others = (parts.sum() - parts) / (index - 1)
+    truth = np.sum((parts / (parts + level - others)) ** index)
+    model = rl.Chain(partial(run_off, first, second, index), [1.0, 1.0])
+    return f"index {index:.1f}", partial(rl.steady_state, model, level), truth
+
+
+SHAPES = (
+    *(routes, wide, norms, seasons, deadlines, traps),
+    *(peaks, volatile, spills, lingering, floods),
+)

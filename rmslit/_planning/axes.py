@@ -78,7 +78,9 @@ def search(
         except (SimulationError, OutOfSteps):  # The model may fail far from the way to the event.
             break
         displaced = _displaced(msm, cells)
-        if best is None or not best[0].probability or (msm.probability and finished):
+        # Of those that did not finish, the one with the widest cells has got the furthest.
+        is_better = msm.probability and (finished or not complete)
+        if best is None or not best[0].probability or is_better:
             best, used = (msm, cells), _spanning(displaced, cells.directions, used)
         if not finished:
             coarseness *= COARSER

@@ -17,8 +17,8 @@ PAIRS = 1000
 """The steps that bends are fitted to."""
 BENDS = 2.0 ** np.arange(-1, 6)
 """Those that are tried, in units of one over the median size of the coordinate."""
-CLEAR = 0.2
-"""The log likelihood that a bend must gain for each step. Noise like ``sqrt(x)`` gains less."""
+CLEAR = 0.07
+"""The log likelihood that a bend must gain for each step. Chance gives it about 0.01."""
 
 
 def bends(before: Floats, after: Floats) -> Floats:

@@ -68,6 +68,7 @@ def explore(engine: Engine, grid: Grid, allowance: float) -> StateModel:
             continue
         frontier = ledger.matter() & (msm.steps == 0)
         closed = _is_closed(msm, frontier, engine.problem.thresholds[-1])
+        closed &= ledger.depth <= msm.probability
         stable = before / 2 < msm.probability < 2 * before
         quiet = quiet + 1 if stable and closed and frontier.mean() < FRONTIER else 0
         stuck = stuck + 1 if len(msm.mass) == known else 0
@@ -113,6 +114,8 @@ class _Ledger:
         self.engine, self.grid = engine, grid
         self.numbers: dict[int, int] = {}
         self.shunned: list[int] = []
+        self.depth = float(grid.scouted)
+        """New cells that are far rarer than both this and the answer must wait."""
         empty = np.zeros(0, np.int64)
         self.hops = Hops(empty, empty, empty, empty, np.zeros((4 + len(SHARES), 0)))
         cells = self._cells(ordinary)
@@ -156,8 +159,8 @@ class _Ledger:
             return matter
         # Scouts reach more cells than can be tried. Take the likeliest, if they may be worth much.
         new = reached & (msm.steps == 0)
-        least = NEGLIGIBLE * max(msm.mass[new].max(initial=0), _least_mass(msm))
-        return np.where(new, msm.mass >= least, matter)
+        depth = min(msm.mass[new].max(initial=0), max(self.depth, msm.probability))
+        return np.where(new, msm.mass >= NEGLIGIBLE * max(depth, _least_mass(msm)), matter)
 
     def hop(self, wanted: Ints) -> StateModel:
         """Hop ``wanted[i]`` times from cell ``i``, and return the model that includes these."""
@@ -193,6 +196,9 @@ class _Ledger:
         states = Particles.join([old.states, arrived])[kept]
         states.tags["age"] *= engine.problem.horizon < np.inf  # Otherwise time does not matter.
         self.msm = dataclasses.replace(new, states=states, cells=cells[kept])
+        # Likely new cells keep turning up, and must not hold back the rare ones for ever.
+        likeliest = self.msm.mass[self.msm.steps == 0].max(initial=0)
+        self.depth = min(self.depth / 2, likeliest or self.depth)
         return self.msm
 
     def _lengths(self, count: int) -> Ints:

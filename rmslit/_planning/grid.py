@@ -60,7 +60,7 @@ class Grid:
     hopeless: float
     """The standard score of that forecast below which all are alike."""
     coarseness: float
-    """How many times wider than usual the cells are."""
+    """How many times wider than usual the cells are, along everything but the time."""
 
     def centred(self, particles: Particles) -> Floats:
         """Return the coordinates ``z``, less their trend."""
@@ -71,26 +71,26 @@ class Grid:
         """Return where particles are, in units of cells."""
         bulk, z = self.bulk, self.centred(particles)
         along = z @ self.directions
-        columns = [bulk.times(particles) / self.slab]
+        times = bulk.times(particles) / self.slab
         if self.counted:
-            return np.column_stack([_widening(self._counts(particles)) + 0.5, *columns])
+            return np.column_stack([_widening(self._counts(particles)) + 0.5, times])
         places = _widening(along / self.widths) if self.scouted else along / self.widths
-        columns = [*(places + 0.5).T, *columns]
+        columns = list(places.T + self.coarseness / 2)
         if self.guide:
             standard = self.guide.standard_score(particles.x, particles.age)
-            columns.append(np.clip(standard, self.hopeless, 1) / (self.coarseness * WIDTHS[1]))
+            columns.append(np.clip(standard, self.hopeless, 1) / WIDTHS[1])
         if others := z.shape[1] - along.shape[1]:
             radius = np.sqrt(np.maximum(np.sum(z**2, axis=1) - np.sum(along**2, axis=1), 0))
             width = SHELL * (2 if self.guide and self.slab < math.inf else 1)  # Slabs are many.
             columns.append(_tail((radius - math.sqrt(others)) / width))
         if self.score is not None:  # A score that is higher than expected shows another route.
             surprise = particles.score - z @ self.score[:-2] - self.score[-2]
-            columns.append(_tail(surprise / self.score[-1] / self.coarseness))
+            columns.append(_tail(surprise / self.score[-1]))
         if bulk.still:  # Something may move that ordinarily never does.
             # Its scale is unknown, so cells grow in proportion. Two projections tell most apart.
             mixed = self.strays(particles) @ np.cos(np.outer(range(particles.x.shape[1]), [1, 2]))
             columns += list(2 * np.sign(mixed.T) * np.log2(1 + abs(mixed.T) / 1e-9))
-        return np.column_stack(columns)
+        return np.column_stack([*(column / self.coarseness for column in columns), times])
 
     def stretch(self, particles: Particles) -> Floats:
         """Return how many times wider than usual the cell of each particle is, with scouts."""
@@ -142,14 +142,15 @@ def grid(
     persistence, spreads = bulk.persistence(directions), _spreads(z @ directions, times // slab)
     kept = bulk.lasts(directions) & (spreads > 1e-3)  # What is forgotten at once needs no cells.
     directions, count = directions[:, kept], int(kept.sum())
-    width = coarseness * WIDTHS[min(count + bool(bulk.wide or guide), AXES)]
+    width = WIDTHS[min(count + bool(bulk.wide or guide), AXES)]
     widths = width * spreads[kept] / np.minimum(2 * persistence[kept], 1)
     # If the forecast had nothing to say, the cells must show all of the score that they can.
     known = np.eye(z.shape[1]) if leads.size or guide else directions
     slope, intercept, residuals = regress(z @ known, states.score)
     error = max(residuals.std(), 0.5 * states.score.std())
     score = np.append(known @ slope, [intercept, error]) if np.ptp(states.score) else None
-    paced, paces, hopeless = directions, np.minimum(widths, REACH * spreads[kept]), 0.0
+    paces = np.minimum(coarseness * widths, REACH * spreads[kept])
+    paced, hopeless = directions, 0.0
     if guide:
         main = _directions(bulk, z, main_directions(bulk, guide))
         paced, paces = np.hstack([paced, main]), np.append(paces, REACH * (z @ main).std(axis=0))

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import rmslit as rl
+from benchmarks import families, hard_cases, shapes, zoo
 from rmslit.testing import assert_agrees
 
 
@@ -55,3 +56,24 @@ def test_the_budget_that_a_warning_names_is_right_within_a_factor_of_two():
 def test_a_budget_that_ends_in_planning_says_what_to_try(seed):
     assert "try ten times as many" in ask(seed=seed, max_steps=4000).warnings[0]
     assert ask(seed=seed, max_steps=40_000).value > 0
+
+
+@pytest.mark.parametrize(
+    "family",
+    [families.average, shapes.spills, shapes.seasons, hard_cases.epidemic, hard_cases.double_well],
+    ids=lambda family: family.__name__,
+)
+def test_a_quarter_of_the_steps_that_a_model_needs_buys_a_rough_answer(family):
+    _, call, exact = zoo.case(family, 700)
+    estimate = call(seed=700, max_steps=2e6)
+    assert_agrees(estimate, exact, max_rel_error=0.4)
+
+
+def test_a_counter_is_not_watched_until_the_budget_is_gone():
+    def counted(x, rng):
+        autoregression(x, rng)
+        x[1] += 1
+
+    model = rl.Chain(counted, [0.0, 0.0])
+    estimate = rl.steady_state(model, stats.norm.isf(1e-7), seed=1, max_steps=1e6)
+    assert_agrees(estimate, 1e-7, max_rel_error=0.15)

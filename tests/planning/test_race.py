@@ -4,6 +4,7 @@ while a simple plan works.
 
 import dataclasses
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from hypothesis import strategies as st
 
 import rmslit as rl
 from benchmarks import hard_cases, shapes, zoo
-from rmslit._planning import axes, ladder, markov, race
+from rmslit._planning import axes, ladder, markov, race, search
 from rmslit._sample import Mean
 from rmslit.testing import assert_agrees
 
@@ -38,10 +39,8 @@ def test_a_close_race_goes_to_the_simpler_and_a_handicap_counts():
     assert leader(finished(1e-7, 0.2, 1e4, handicap=100), finished(1e-7, 0.2, 1e5)) == 1
 
 
-def test_a_shortfall_within_the_errors_counts_as_a_bias():
-    # The second is the cheaper, and the two agree within their errors, but it has found less.
-    assert leader(finished(1.1e-7, 0.21, 2.7e6), finished(7e-8, 0.22, 1.5e6)) == 0
-    assert leader(finished(1.1e-7, 0.21, 2.7e6), finished(1e-7, 0.22, 1.5e6)) == 1
+def test_one_lucky_particle_does_not_win_a_race():
+    assert leader(finished(3.6e-8, 0.22, 4.7e4), finished(2.4e-6, 1.0, 3.2e4)) == 0
 
 
 @given(st.integers(0, 99), st.floats(0.3, 3))
@@ -108,6 +107,26 @@ def test_plain_simulation_wins_where_copies_part_too_slowly():
     estimate = rl.steady_state(model, threshold - 0.8, seed=2, **options)
     assert plain.converged and estimate.converged
     assert_agrees(estimate, plain.value, exact_rel_error=plain.rel_error, max_rel_error=0.22)
+
+
+@pytest.mark.parametrize(("threshold", "method"), [(2.5, "monte_carlo"), (4.2, "restart")])
+def test_a_race_that_finds_nothing_is_not_the_end(threshold, method, coarse_ou, monkeypatch):
+    monkeypatch.setattr(race, "run", lambda engine, trials, *more: trials[0])
+    estimate = rl.steady_state(coarse_ou, threshold, seed=1)
+    assert estimate.method == method and not estimate.warnings
+    assert_agrees(estimate, rl.analytic.ou_tail(threshold, dt=0.2), max_rel_error=0.05)
+
+
+def test_a_rate_per_unit_of_time_is_not_taken_to_outdo_one_per_step(monkeypatch):
+    # The score never leads to the empty state, and there are some eighty steps to a unit of time.
+    def only_the_score(field, guess):
+        return [race.Trial(partial(field.by_model, lambda: None))]
+
+    monkeypatch.setattr(search._Field, "trials", only_the_score)
+    _, call, exact = zoo.case(shapes.traps, 400)
+    estimate = call(seed=1, max_steps=1e7)
+    assert estimate.value < exact / 2
+    assert any("second stable state" in text for text in estimate.warnings)
 
 
 def test_the_score_is_still_tried_if_exploration_fails(coarse_ou, monkeypatch):

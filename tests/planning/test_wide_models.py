@@ -119,9 +119,11 @@ def first_excursion(threshold, horizon, rng, draws=20_000):
     return values.mean(), values.std() / values.mean() / math.sqrt(draws)
 
 
-def test_an_oscillator_that_starts_at_rest_has_little_time():
+@pytest.mark.parametrize("seed", [7, 8])
+def test_an_oscillator_that_starts_at_rest_has_little_time(seed):
     exact, error = first_excursion(12.0, 300, np.random.default_rng(0))
     model = oscillator().ask.args[0]
-    estimate = rl.hitting_probability(model, None, 12, horizon=300, score=size, seed=7)
-    assert estimate.converged and estimate.steps < 3e8
+    options = {"horizon": 300, "score": size, "max_steps": 2e8}
+    estimate = rl.hitting_probability(model, None, 12, seed=seed, **options)
+    assert estimate.converged
     assert_agrees(estimate, exact, exact_rel_error=error)

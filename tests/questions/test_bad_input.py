@@ -3,6 +3,7 @@
 import concurrent.futures
 import math
 import random
+from functools import partial
 
 import numpy as np
 import pytest
@@ -228,8 +229,16 @@ def test_a_trap_that_the_pilot_misses_is_named(monkeypatch):
             x[0] += 1 if rng.random() < 0.3 else -1
             x[1] = rng.random() < 1e-6
 
-    estimate = rl.hitting_probability(rl.Chain(trapped, [1, 0]), 0, 8, rel_error=1e-3, **BUDGET)
+    ask = partial(rl.hitting_probability, rl.Chain(trapped, [1, 0]), 0, 8, rel_error=1e-3, **BUDGET)
+    estimate = ask(workers=1)
     assert not estimate.converged and " stop" in estimate.warnings[0]
+    # The replicas before that one give a value, whoever ran them, but no error bar.
+    assert estimate == ask(workers=2) and estimate.interval() == (0, 1)
+    values = np.exp(estimate.replica_log_values)
+    error = np.linalg.norm((values - estimate.value) * estimate.replica_sizes)
+    error /= estimate.replica_sizes.sum()
+    assert estimate.value == pytest.approx(rl.analytic.gamblers_ruin(1, 8, 0.3), abs=4 * error)
+    assert error < 0.1 * estimate.value
 
 
 def test_a_constant_score_in_the_rare_set_is_certain(coarse_ou):
