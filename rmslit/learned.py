@@ -121,7 +121,11 @@ class LearnedImportance(functools.partial):  # type: ignore[type-arg]
 
     def _values(self, x: Floats, t: Floats) -> Floats:
         hidden, output = self.args
-        u = straightened(x, self._bends) @ hidden[:-2] + np.multiply.outer(t, hidden[-2]) + hidden[-1]
+        u = (
+            straightened(x, self._bends) @ hidden[:-2]
+            + np.multiply.outer(t, hidden[-2])
+            + hidden[-1]
+        )
         return np.maximum(u, 0) @ output[:-1] + output[-1]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -132,7 +136,13 @@ class LearnedImportance(functools.partial):  # type: ignore[type-arg]
 
 
 def _with_ending(
-    planes: Floats, latest: Floats, trend: Floats, ending: Floats, x: Floats, t: float, bends: Floats
+    planes: Floats,
+    latest: Floats,
+    trend: Floats,
+    ending: Floats,
+    x: Floats,
+    t: float,
+    bends: Floats,
 ) -> float:
     """Return a forecast at one state, like `_fit`."""
     inputs = _inputs(x, t, bends)

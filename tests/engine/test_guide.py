@@ -74,7 +74,10 @@ def test_with_the_total_of_an_average(kind, seed):
 @given(KINDS, st.integers(0, 99))
 def test_it_is_the_same_after_a_file_or_a_pickle(kind, seed):
     importance, x = kind(rng := np.random.default_rng(seed), 2), rng.normal(size=(5, 2))
-    for copy in _storage.decode(_storage.encode(importance)), pickle.loads(pickle.dumps(importance)):
+    for copy in (
+        _storage.decode(_storage.encode(importance)),
+        pickle.loads(pickle.dumps(importance)),
+    ):
         assert type(copy) is type(importance) and np.array_equal(copy(x, 2), importance(x, 2))
 
 

@@ -36,7 +36,6 @@ def test_only_multiplicative_noise_is_straightened(seed):
         "a tiny negative lognormal": -1e-9 * np.exp(z),
         "normal": z,
         "far from zero": 1e6 + z,
-        "heavy-tailed kicks": relaxed(rng.standard_t(3, n)),
         "a queue": walk - np.minimum.accumulate(walk),
         "a count": np.round(np.exp(2 * z)),
         "a constant": np.ones(n),

@@ -145,3 +145,10 @@ def test_a_pilot_takes_over_from_levels_that_lead_nowhere(coarse_ou, monkeypatch
     estimate = rl.steady_state(coarse_ou, 3.5, seed=1, max_steps=3e7)
     assert estimate.converged and estimate.levels[0] < 3
     assert_agrees(estimate, rl.analytic.ou_tail(3.5, dt=0.2), max_rel_error=0.05)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_leap_that_reaches_the_score_only_later_is_followed(seed):
+    # The few leaps that get there at once are a twentieth of the answer, and are found first.
+    _, call, exact = zoo.case(shapes.floods, seed)
+    assert_agrees(call(seed=seed, max_steps=5e7), exact, max_rel_error=0.05)
