@@ -22,7 +22,7 @@ from . import _spelling
 from ._types import FilePath
 from .learned import Forecast, LearnedImportance
 
-VERSIONS = {"estimate": 2, "checkpoint": 2}
+VERSIONS = {"estimate": 3, "checkpoint": 3}
 """The version that is written of each kind of file. Every earlier one is still read."""
 FORMERLY: dict[str, str] = {}
 """The key that released files have for a renamed field, as in ``{"Trunk.new_name": "old"}``."""

@@ -1,4 +1,4 @@
-"""Find the coordinates whose noise grows with their size, as that of a price or a population does.
+"""Find the coordinates whose noise grows with their size, as that of a price or a biomass does.
 
 Even cells and linear models suit additive noise. If the noise is in proportion to
 ``sqrt(1 + (b x)**2)`` instead, then that of ``u = arcsinh(b x) / b`` is additive. This is the
@@ -17,6 +17,8 @@ PAIRS = 1000
 """The steps that bends are fitted to."""
 BENDS = 2.0 ** np.arange(-1, 6)
 """Those that are tried, in units of one over the median size of the coordinate."""
+TIES = 0.02
+"""The part of its values that a coordinate may repeat, as it does when all paths start alike."""
 CLEAR = 0.07
 """The log likelihood that a bend must gain for each step. Chance gives it about 0.01."""
 
@@ -27,8 +29,10 @@ def bends(before: Floats, after: Floats) -> Floats:
     A coordinate that comes back to the same values, as a count does, has no density and no bend.
     """
     every = len(before) // PAIRS + 1
-    before, after, found = before[::every], after[::every], np.zeros(before.shape[1])
-    smooth = np.all(np.diff(np.sort(after, axis=0), axis=0) > 0, axis=0) & (before.std(axis=0) > 0)
+    before, rows = np.unique(before[::every], axis=0, return_index=True)
+    after, found = after[::every][rows], np.zeros(before.shape[1])
+    distinct = np.count_nonzero(np.diff(np.sort(after, axis=0), axis=0), axis=0)
+    smooth = (distinct > (1 - TIES) * len(after)) & (np.ptp(before, axis=0) > 0)
     before, after = before[:, smooth], after[:, smooth]
     tried = np.outer(np.append(0, BENDS), 1 / np.median(abs(after), axis=0))
     gains = np.array([_log_likelihood(before, after, each) for each in tried])

@@ -146,19 +146,20 @@ def observe(engine: Engine, warm: WarmUp | None, allowance: float) -> Bulk:
 
 def _from_the_start(engine: Engine, pairs: int, allowance: float) -> tuple[Particles, ...]:
     """Return states from all along some paths, their heralds, and their peaks."""
-    start, length, count = engine.steps, 1, pairs // 8
-    if engine.problem.horizon < math.inf:  # The end may be all that shows the score.
-        count = min(count, int(allowance / 4 / engine.problem.horizon))
-    alive, seen = engine.place(engine.start(max(count, 16)).x), []
+    end, horizon, length, weight = engine.steps + allowance / 4, engine.problem.horizon, 1, 1.0
+    alive, seen = engine.place(engine.start(max(pairs // 8, 16)).x), []
     scores, peaks = [], []
-    while len(alive) and engine.steps - start < allowance / 4:
+    while len(alive) and (left := end - engine.steps) > 0:
+        if horizon < math.inf and left < allowance / 8:  # Its end may be all that shows the score.
+            kept = min(max(int(left / (horizon - alive.age[0])), 16), len(alive))
+            alive, weight = alive[:kept], weight * len(alive) / kept
         # Each state stands for the steps until the next. Hops grow as the paths do.
-        seen.append((alive, length))
+        seen.append((alive, weight * length))
         ends = engine.hop(alive, np.full(len(alive), length))
         scores.append(ends.score)
         peaks.append(_peaks(ends[ends.ended] if engine.problem.final else ends))
         alive = ends[~ends.ended]
-        length = math.ceil(min(len(seen) ** 2 / 64, engine.problem.horizon / 32))
+        length = math.ceil(min(len(seen) ** 2 / 64, horizon / 32))
     weights = np.concatenate([np.full(len(batch), steps) for batch, steps in seen])
     chosen = engine.rng.choice(len(weights), pairs, p=weights / weights.sum())
     states = Particles.join([batch for batch, _ in seen])

@@ -72,6 +72,7 @@ def plan(engine: Engine, request: Request, warm: WarmUp | None) -> SplittingPlan
         leaps, hazard = scouting.trial(explorer, scouting.on_the_way(explorer, explored.msm.probes))
         if leaps:
             engine, explorer = (scouting.watching(each, hazard) for each in (engine, explorer))
+            allowance = min(allowance, 2 * race.SHARE * meter.remaining)
             explored = axes.search(explorer, bulk, guess, planes, allowance)
     explored = explored if explored and explored.msm.value.any() else None
     guess = guess if request.search and not problem.score_is_state else None
@@ -137,7 +138,8 @@ class _Field:
                 return trial
         if planned := [trial for trial in trials if trial.plan]:
             return min(planned, key=lambda trial: bool(trial.failure))
-        raise next(trial.failure for trial in trials if trial.failure)
+        failures = [trial.failure for trial in trials if trial.failure]
+        raise max(failures, key=lambda reason: reason.highest_score)
 
     @property
     def _trap(self) -> bool:
@@ -148,8 +150,9 @@ class _Field:
         """Tell whether the winner seems to miss a route, or a trap.
 
         Plain simulation misses no route, and nor does a trial that has found far more than all the
-        routes of the model hold. But only an importance that rates a trap above the ordinary states
-        leads into it, and a trial that costs far less than the ideal has not been there.
+        routes of the model hold. But only levels from the model lead into a trap, and only if the
+        importance rates that above the ordinary states. A trial that costs far less than the ideal
+        has not been there.
         """
         if self.explored is None or (found := winner.plan) is None:
             return False
@@ -157,7 +160,8 @@ class _Field:
         neglects = self._neglect(found.importance) > most
         if self._trap:
             buried = msm.hidden_time(msm.readings(found.importance)) > ROUGHLY
-            return neglects or buried or winner.cost < ROUGHLY * msm.cost
+            modelled = found.trunk and found.trunk.whole
+            return neglects or buried or not modelled or winner.cost < ROUGHLY * msm.cost
         if not (neglects and found.traits.splits):
             return False
         if not winner.has_arrived:

@@ -96,6 +96,7 @@ class Workers(Generic[Stats]):
         self.subject: tuple[object, object] = None, None
         self.cancelled, self.lock = threading.Event(), threading.Lock()
         self.pending: dict[futures.Future[Any], int] = {}
+        self.abandoned: list[futures.Future[Any]] = []
         self.bar = tqdm(
             unit=" steps",
             unit_scale=True,
@@ -171,6 +172,8 @@ class Workers(Generic[Stats]):
                     self.tick(0 if self.local else replica.steps)
                     yield index, replica
         if failed:
+            self.abandoned += self.pending
+            self.pending.clear()
             raise failed[min(failed)]
 
     def _wait(self) -> set[futures.Future[Any]]:
@@ -204,11 +207,12 @@ class Workers(Generic[Stats]):
 
     def __exit__(self, *error: object) -> None:
         self.cancelled.set()
+        unfinished = [*self.pending, *self.abandoned]
         if self.own and isinstance(self.executor, loky.ProcessPoolExecutor):
-            self.executor.shutdown(kill_workers=bool(self.pending))
+            self.executor.shutdown(kill_workers=bool(unfinished))
         else:
-            for future in self.pending:
+            for future in unfinished:
                 future.cancel()
             if self.own and self.executor is not None:
-                self.executor.shutdown(wait=not self.pending)
+                self.executor.shutdown(wait=not unfinished)
         self.bar.close()

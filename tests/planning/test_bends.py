@@ -17,7 +17,7 @@ from rmslit._planning.bends import bends, curved
 from rmslit.learned import straightened
 from rmslit.testing import assert_agrees
 
-FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures" / "with-bends"
+FIXTURES = pathlib.Path(__file__).parents[1] / "fixtures" / "version-3"
 
 
 @given(st.floats(-1e6, 1e6), st.sampled_from([0, 1e-3, 1, 30]))
@@ -68,7 +68,7 @@ def population(threshold=12.0):
     return partial(rl.steady_state, rl.Chain(grow, [1.0, 0.0]), threshold), exact
 
 
-def test_stored_files_with_bends_open_whole(tmp_path):
+def test_files_of_version_3_open_whole_with_their_bends(tmp_path):
     saved, (ask, exact) = rl.Estimate.load(FIXTURES / "population-estimate.json"), population()
     assert_agrees(saved, exact, max_rel_error=0.15)
     assert saved.importance.keywords["bends"][0] > 0

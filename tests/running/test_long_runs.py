@@ -202,7 +202,7 @@ def test_a_rescaled_model_is_refused_although_its_ranks_are_the_same(tmp_path):
         (lambda data: data.replace(b'"size": 1,', b'"size": 7,', 1), "checksum"),
         (lambda data: bytes(range(256)), "damaged"),
         (lambda data: b'{"thesis": "my only copy"}', "not an rmslit checkpoint"),
-        (lambda data: data.replace(b'"version": 2', b'"version": 99'), "upgrade"),
+        (lambda data: data.replace(b'"version": 3', b'"version": 99'), "upgrade"),
     ],
 )
 def test_a_damaged_file_is_refused_and_kept(walk, tmp_path, damage, text):
