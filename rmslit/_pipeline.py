@@ -10,7 +10,7 @@ from typing import Generic
 import numpy as np
 
 from ._engine.meter import GaveUp, Meter, OutOfSteps
-from ._reporting.estimates import Report, estimate, no_estimate
+from ._reporting.estimates import Report, estimate, glimpsed, no_estimate
 from ._running import inheritance
 from ._running.checkpoint import PLANNING, REPORTING, Checkpoint
 from ._running.fingerprint import Fingerprint
@@ -19,6 +19,7 @@ from ._running.plan import AnyPlan
 from ._running.waves import Waves
 from ._running.workers import Simulator, Workers
 from ._sample import Replica, Sample, Stats
+from ._types import Floats
 from .estimate import Estimate, warn_of
 
 
@@ -37,6 +38,8 @@ class Question(abc.ABC, Generic[AnyPlan, Stats]):
     """Whether its replicas release the GIL."""
     default_steps: int
     """Its budget if the user gives none."""
+    glimpse: Floats | None = None
+    """Each probability as a warm-up saw it, which is the answer if the budget buys no better."""
 
     @abc.abstractmethod
     def plan(self, rel_error: float, rng: np.random.Generator, meter: Meter) -> AnyPlan:
@@ -99,9 +102,11 @@ def _estimates(question: Question[AnyPlan, Stats], options: Options) -> list[Est
             )
         except GaveUp as reason:
             method = str(question.identity["method"])
-            in_planning = isinstance(reason, OutOfSteps)
-            advice = ", before sampling began; try ten times as many" if in_planning else ""
-            return [no_estimate(f"{reason}{advice}", method, meter.steps)] * question.count
+            if not isinstance(reason, OutOfSteps):
+                return [no_estimate(str(reason), method, meter.steps)] * question.count
+            shares = np.zeros(question.count) if question.glimpse is None else question.glimpse
+            text = f"{reason}, before sampling began; try ten times as many"
+            return [glimpsed(share, text, method, meter.steps) for share in shares]
         finally:
             store.close()
         reports = question.report(plan, Sample(waves.done), store.rng(REPORTING), meter)

@@ -63,7 +63,7 @@ def plan(
         tried.add(aim)
         try:
             aimed = dataclasses.replace(problem, thresholds=np.array([float(aim)]))
-            found = planner.plan(aimed, request, rng, meter)
+            found = planner.plan(Engine(aimed, rng, meter), request)
         except GaveUp as reason:
             if best is None or isinstance(reason, OutOfSteps):
                 raise

@@ -89,8 +89,7 @@ def _scheme(
     successes = max(round(SUCCESSES * request.effort), LEAST_SUCCESSES)
     found = pilot(engine, roots, request.levels, successes, longest=longest)
     method = request.splitting
-    free = request.method == "auto" and request.levels is None and not request.particles
-    if free and found.log_p_B > math.log(COMMON):
+    if request.is_free and found.log_p_B > math.log(COMMON):
         method = "monte_carlo"
     scheme = METHODS[method].design(engine, roots, found, request._replace(method=method))
     return scheme, found.states
@@ -106,6 +105,8 @@ def sized(
     wanted = replica_variance(engine, request, (trunk_share + splitting_share) ** 2)
     roots = (1 + trunk_share / splitting_share) * scheme.variance / wanted
     least = 1 if traits.merges else LEAST_ROOTS // 4 if traits.counts_successes else LEAST_ROOTS
+    if not traits.splits:  # Even a few paths must make enough replicas for an error bar.
+        least = min(least, int(engine.meter.remaining / (FIRST * scheme.cost)))
     roots = min(max(math.ceil(roots), least), engine.capacity // 2)
     if traits.resamples:
         roots *= 2

@@ -12,7 +12,7 @@ from .._engine.meter import GaveUp, Meter, OutOfSteps
 from .._engine.problem import Problem
 from .._running.plan import SplittingPlan
 from ..methods.scheme import Request
-from . import design, scouting
+from . import design, glance, scouting
 from .warm_up import WarmUp, warm_up
 
 MOST_COORDINATES = 500
@@ -30,15 +30,16 @@ def effort(rel_error: float, budget: int) -> float:
     return (min(FULL_ERROR / rel_error, 1) * min(budget / FULL_BUDGET, 1)) ** 2
 
 
-def plan(
-    problem: Problem, request: Request, rng: np.random.Generator, meter: Meter
-) -> SplittingPlan:
-    """Plan for as many of the thresholds as can be reached."""
+def plan(engine: Engine, request: Request) -> SplittingPlan:
+    """Plan for as many of the thresholds as can be reached. The engine itself runs any warm-up."""
+    problem, rng, meter = engine.problem, engine.rng, engine.meter
     request, warm = request._replace(effort=effort(request.rel_error, meter.budget)), None
     if problem.steady:
-        warm = warm_up(Engine(problem, rng, meter), request.effort, request.restarts)
+        warm = warm_up(engine, request.effort, request.restarts)
         affordable = meter.remaining / (PILOT_MEMORIES * warm.memory)
         request = request._replace(effort=min(request.effort, affordable))
+    elif request.is_free and (plain := glance.plan(engine, request)):
+        return plain
     asked, failure = len(problem.thresholds), ""
     while len(problem.thresholds) > 1:
         try:

@@ -53,3 +53,11 @@ def estimate(
 def no_estimate(reason: str, method: str, steps: int) -> Estimate:
     """Return what a run that gave up leaves: zero, with no error bar, and the reason."""
     return Estimate(-math.inf, math.inf, steps, False, method, 0.0, (f"No estimate: {reason}.",))
+
+
+def glimpsed(share: float, reason: str, method: str, steps: int) -> Estimate:
+    """Return what a run leaves that used up its steps in planning, where it saw this ``share``."""
+    if not share:
+        return no_estimate(reason, method, steps)
+    warning = f"{reason}. The estimate is from the warm-up alone, so it has no error bar."
+    return Estimate(math.log(share), math.inf, steps, False, "monte_carlo", 0.0, (warning,))

@@ -17,11 +17,11 @@ CLEAR = 5
 def extend(waves: Waves[Stats], target: float) -> Outcome:
     """Return the inherited replicas, with fresh ones if they are too few for the target."""
     plan, store, old = waves.plan, waves.store, Sample[object](waves.store.inherited)
-    fresh = waves.until(max(target, ROUGH)).sample
+    fresh, _, failure = waves.until(max(target, ROUGH))
     store.require("model's probability", _agree(old, fresh))
     store.read_only &= len(fresh.sizes) < FIRST
     if (errors := cautious_errors(plan, old)).max() <= target:
-        return Outcome(old, errors)
+        return Outcome(old, errors, failure)
     # The two plans have sizes of their own, so each group counts by the steps that it took.
     scale = _unit_cost(old) / _unit_cost(fresh)
     rescaled = [replica._replace(size=replica.size * scale) for replica in old.replicas]

@@ -46,6 +46,11 @@ class Request(NamedTuple):
         return "restart" if self.levels is None else "fixed_effort"
 
     @property
+    def is_free(self) -> bool:
+        """Whether plain simulation may be chosen instead."""
+        return self.method == "auto" and self.levels is None and not self.particles
+
+    @property
     def restarts(self) -> bool:
         """Whether that is RESTART."""
         return self.splitting == "restart"

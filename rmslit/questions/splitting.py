@@ -122,7 +122,11 @@ class SplittingQuestion(Question[SplittingPlan, Counts]):
 
     def plan(self, rel_error: float, rng: np.random.Generator, meter: Meter) -> SplittingPlan:
         """Problem -> Plan."""
-        plan = planner.plan(self.problem, self.begin(rel_error, meter), rng, meter)
+        engine = Engine(self.problem, rng, meter)
+        try:
+            plan = planner.plan(engine, self.begin(rel_error, meter))
+        finally:
+            self.glimpse = engine.time_above / (engine.time_walked or 1)
         return design.with_first_size(plan, rel_error, meter.remaining)
 
     def begin(self, rel_error: float, meter: Meter) -> Request:

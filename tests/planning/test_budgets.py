@@ -5,6 +5,8 @@ import re
 from functools import partial
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 import rmslit as rl
@@ -77,3 +79,69 @@ def test_a_counter_is_not_watched_until_the_budget_is_gone():
     model = rl.Chain(counted, [0.0, 0.0])
     estimate = rl.steady_state(model, stats.norm.isf(1e-7), seed=1, max_steps=1e6)
     assert_agrees(estimate, 1e-7, max_rel_error=0.15)
+
+
+def ruin(x, rng):
+    x[0] += 1 if rng.random() < 0.45 else -1
+
+
+def cells(threshold, question=rl.steady_state):
+    return partial(question, rl.Jumps(lambda x: (3.0, x[0]), [[1], [-1]], [3]), threshold)
+
+
+RUIN = (11 / 9 - 1) / ((11 / 9) ** 4 - 1)
+IN_SIGHT = {
+    "ruin": (partial(rl.hitting_probability, rl.Chain(ruin, [1.0]), 0, 4), 600, RUIN),
+    "tail": (partial(rl.steady_state, ask.args[0], 1.5), 2e4, stats.norm.sf(1.5)),
+    "holding times": (cells(6), 1.5e4, stats.poisson.sf(5, 3)),
+}
+
+
+@pytest.mark.parametrize("name", IN_SIGHT)
+def test_a_budget_that_is_too_small_for_pilots_goes_to_plain_simulation(name):
+    call, budget, exact = IN_SIGHT[name]
+    runs = [call(seed=seed, max_steps=budget, rel_error=0.01, workers=1) for seed in range(60)]
+    assert all(run.steps <= budget for run in runs)
+    assert at_least(0.97, [run.method == "monte_carlo" and run.rel_error < 1 for run in runs])
+    assert at_least(0.93, [low <= exact <= high for low, high in (r.interval() for r in runs)])
+    assert_agrees([run.value for run in runs], exact, max_rel_error=0.03)
+
+
+@pytest.mark.parametrize("name", ["tail", "holding times"])
+def test_a_warm_up_that_has_seen_the_event_gives_a_value_with_no_error_bar(name):
+    call, _, exact = IN_SIGHT[name]
+    runs = [call(seed=seed, max_steps=3000, workers=1) for seed in range(60)]
+    assert all(run.interval() == (0, 1) and not run.converged for run in runs)
+    assert all("from the warm-up alone" in run.warnings[0] for run in runs)
+    assert_agrees([run.value for run in runs], exact, max_rel_error=0.04)
+
+
+def test_a_warm_up_answers_each_question_in_its_own_terms():
+    common, rare = rl.tail_curve(ask.args[0], [1.0, 8.0], seed=1, max_steps=3000)
+    assert 0.05 < common.value < 0.4 and "No estimate" in rare.warnings[0]
+    assert math.isnan(rl.quantile(ask.args[0], 0.1, seed=1, max_steps=3000).value)
+    # The mean time from each count to the next is its lower tail over its rate of going up.
+    exact = sum(stats.poisson.cdf(n, 3) / (3 * stats.poisson.pmf(n, 3)) for n in range(3, 6))
+    rates = [1 / cells(6, rl.passage_time)(seed=seed, max_steps=3000).value for seed in range(30)]
+    assert_agrees(rates, 1 / exact, max_rel_error=0.03)
+
+
+def draw(rng):
+    return [rng.standard_normal()]
+
+
+QUESTIONS = (
+    ask,
+    partial(rl.hitting_probability, ask.args[0], None, 4.0, horizon=20),
+    partial(rl.hitting_probability, ask.args[0], None, 2.0, horizon=20, start=draw),
+    partial(rl.transient_probability, ask.args[0], 3.0, until=10),
+    partial(rl.quantile, ask.args[0], 1e-3),
+    cells(12, rl.passage_time),
+)
+
+
+@settings(max_examples=150, deadline=None, derandomize=True)
+@given(st.sampled_from(QUESTIONS), st.floats(0, 4.5), st.integers(0, 1000))
+def test_wherever_a_budget_ends_the_call_returns_and_says_so(call, decades, seed):
+    estimate = call(seed=seed, max_steps=int(10**decades), rel_error=0.01, workers=1)
+    assert not estimate.converged and "max_steps" in estimate.warnings[0]

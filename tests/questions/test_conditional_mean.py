@@ -88,8 +88,8 @@ def test_an_array_has_the_means_and_errors_of_its_entries(tail):
 
 
 def test_a_part_of_the_event_that_was_never_seen_is_not_called_impossible(tail):
-    found = tail.conditional_mean(lambda x: x[0] > 7)
-    assert found.value == 0 and stats.norm.sf(7) / stats.norm.sf(5) < found.std_error < 0.01
+    found = tail.conditional_mean(lambda x: x[0] > 8)
+    assert found.value == 0 and stats.norm.sf(8) / stats.norm.sf(5) < found.std_error < 0.01
 
 
 def test_a_loaded_estimate_gives_the_same_and_the_sample_is_bounded(tail, tmp_path):

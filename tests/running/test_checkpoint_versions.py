@@ -13,6 +13,7 @@ from scipy import stats
 import rmslit as rl
 from benchmarks import hard_cases, jumps
 from rmslit import _storage, analytic
+from rmslit._running.waves import Waves
 from rmslit.exact._hitting import ExactQuestion
 from rmslit.questions.splitting import SplittingQuestion
 from rmslit.testing import assert_agrees
@@ -149,6 +150,14 @@ def test_a_version_1_file_of_another_model_is_refused_and_kept(ask, state, tmp_p
     with pytest.raises(ValueError, match="another problem"):
         ask(1.5, rel_error=0.1, seed=1, checkpoint=path)
     assert path.read_bytes() == before
+
+
+def test_a_fresh_replica_that_gives_up_casts_doubt_on_those_of_version_1(tmp_path, monkeypatch):
+    until = Waves.until
+    monkeypatch.setattr(Waves, "until", lambda *given: until(*given)._replace(failure="it stuck"))
+    path = copied(1, hitting, "finished", tmp_path)
+    (estimate,) = hitting(rel_error=0.1, seed=1, checkpoint=path)
+    assert not estimate.converged and "The run stopped, since it stuck" in estimate.warnings[0]
 
 
 def test_a_migration_that_cannot_be_written_leaves_the_old_file(tmp_path, monkeypatch):
