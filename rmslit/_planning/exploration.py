@@ -52,7 +52,7 @@ class TooFine(Exception):
 def explore(engine: Engine, grid: Grid, allowance: float) -> StateModel:
     """Return what about ``allowance`` steps, or fewer, show of the way to the rare set."""
     start, ledger = engine.steps, _Ledger(engine, grid, grid.bulk.states)
-    msm, size, quiet, stuck = ledger.msm, min(ROUND, allowance / STUCK / 2), 0, 0
+    msm, size, quiet, stuck = ledger.msm, min(ROUND, allowance / STUCK / 2), 0.0, 0
     for _ in range(ROUNDS):
         before, known = msm.probability, len(msm.mass)
         wanted = _allocation(msm, ledger.matter(), size)
@@ -70,7 +70,8 @@ def explore(engine: Engine, grid: Grid, allowance: float) -> StateModel:
         closed = _is_closed(msm, frontier, engine.problem.thresholds[-1])
         closed &= ledger.depth <= msm.probability
         stable = before / 2 < msm.probability < 2 * before
-        quiet = quiet + 1 if stable and closed and frontier.mean() < FRONTIER else 0
+        calm = stable and closed and frontier.mean() < FRONTIER
+        quiet = quiet + min(size / ROUND, 1) if calm else 0  # A small round shows less.
         stuck = stuck + 1 if len(msm.mass) == known else 0
         ample = min(allowance / 2, max(AMPLE * msm.cost, LEAST_AMPLE))
         ample = ample if closed and msm.probability else allowance

@@ -1,8 +1,8 @@
 """Leave a budget to plain simulation if it is too small for pilots, and the event is in sight.
 
 Pilots take some hundreds of paths, however common the event is. So a budget of less than that is
-better spent on the event itself, if the first few paths have met it. This does not hold for a steady
-state, since plain simulation may miss the states that hold most of the time, and never know.
+better spent on the event itself, if the first few paths have met it. This does not hold for a
+steady state, since plain simulation may miss the states that hold most of the time.
 """
 
 from __future__ import annotations

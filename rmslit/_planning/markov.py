@@ -36,8 +36,10 @@ SCOUTED = 3.0
 """Scouts begin to save time where a step's variance is so many times the squared value."""
 UNDERRATED = 500
 """A cell is rated far too low if it has so many times the usual stake for its importance."""
-HIDDEN = 10
-"""Plain paths hardly visit a cell if it has so many times the mass that they gave it."""
+HIDDEN, SLOW = 10, 1000
+"""Plain paths hardly visit a cell that has so many times the mass that they gave it, or whose steps
+last so many times longer than the average.
+"""
 PROBES = 12
 ENDED = -1
 """The cell of a path that is over."""
@@ -71,7 +73,7 @@ class Hops(NamedTuple):
 class StateModel:
     """For each cell: its ``mass``, ``value`` and ``risk``, and the ``steps`` of the hops from it.
 
-    The mass is a fraction of the time in a steady state, and otherwise the steps of a path.
+    The mass is a fraction of the steps in a steady state, and otherwise the steps of a path.
     """
 
     mass: Floats
@@ -91,6 +93,8 @@ class StateModel:
     """The one of the `SHARES` that costs least, for which the risks are."""
     prize: Floats | float = 0.0
     """The mean reward on arrival. With holding times, a particle must live on to collect it."""
+    pace: Floats | float = 1.0
+    """How many times longer than the average a step lasts, in a steady state with holding times."""
 
     @property
     def weights(self) -> Floats:
@@ -141,11 +145,12 @@ class StateModel:
 
         With ``readings``, count only the states that are rated no higher than the ordinary ones.
         """
-        hidden = (HIDDEN * self.origin < self.mass)[self.cells]
+        pace = np.broadcast_to(self.pace, len(self.mass))
+        hidden = ((HIDDEN * self.origin < self.mass) | (pace > SLOW))[self.cells]
         if readings is not None:
             ordinary = self.origin[self.cells] / np.bincount(self.cells)[self.cells]
             hidden &= readings <= np.average(readings, weights=ordinary)
-        return float(self.weights @ hidden)
+        return float((self.weights * pace[self.cells]) @ hidden)
 
     def neglect(self, importance: LearnedImportance | None) -> float:
         """Return the part of the way to the event that an importance rates far too low.
@@ -202,7 +207,8 @@ def solve(hops: Hops, origin: Floats, steady: bool, states: Particles, cells: In
         rewards += probability * steps / count * _lower_thresholds(hops.rank, flow * steps / count)
     reward = float(flow @ rewards)
     # In a steady state each unit of time is charged the answer, so that the rewards sum to zero.
-    price = reward / (flow @ (time / count) or 1) if steady else 0.0
+    tick = flow @ (time / count) or 1  # The time of an average step.
+    price = reward / tick if steady else 0.0
     net = rewards - price * time / count
     value = factors.solve(mean(net))
     surprise = net + value[end] * goes_on - value[hops.start]
@@ -222,7 +228,8 @@ def solve(hops: Hops, origin: Floats, steady: bool, states: Particles, cells: In
     mass = np.where(launched > 0, visits * length, arrivals)
     best = int(np.argmin(np.sqrt(1 + SHARES) * (np.array(risks) @ mass)))
     found = mass, value, risks[best], length * launched, probability, reward
-    return StateModel(*found, states, cells, origin, float(SHARES[best]), prize)
+    pace = np.divide(mean(time / count), tick * length, out=np.ones(n), where=launched > 0)
+    return StateModel(*found, states, cells, origin, float(SHARES[best]), prize, pace)
 
 
 def _lower_thresholds(rank: Ints, time: Floats) -> Floats:

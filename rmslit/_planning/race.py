@@ -127,7 +127,8 @@ def run(engine: Engine, trials: list[Trial], allowance: float, rel_error: float)
             if leader.is_done(error, floor):
                 to_beat = leader.penalty / error**2 / MARGIN
                 steps = max(to_beat, least) / trial.handicap
-            steps = min(steps, (end - engine.steps) / 2)
+            in_vain = trial.plan and not trial.has_arrived
+            steps = min(steps, (end - engine.steps) / 2, engine.patience if in_vain else math.inf)
             is_more = steps > max(trial.steps, GROWTH / 2 * trial.wasted)
             if is_more and steps >= least and not trial.failure:
                 trial.extend(engine, steps, error, floor)

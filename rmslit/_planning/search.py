@@ -110,7 +110,7 @@ class _Field:
             winner = race.run(engine, trials, allowance, target)
             if not winner.has_arrived and request.method == "auto":
                 winner = self.plain  # It may need many steps to arrive, but nothing misleads it.
-                winner.extend(engine, min(engine.steps, race.SHARE * meter.remaining), error=2)
+                winner.extend(engine, min(engine.patience, race.SHARE * meter.remaining), error=2)
         if not winner.has_arrived:
             winner = self._unrefuted([trial for trial in trials if trial is not self.plain])
         found = winner.measured
@@ -124,6 +124,7 @@ class _Field:
         """Return the first candidate that has had no fair trial, and that the budget can pay for.
 
         Any other with a plan comes next, since the event has been seen if there is a plan at all.
+        But if that has long been tried in vain, it is better to say why another has failed.
         """
         meter = self.engine.meter
         self.request = self.request._replace(effort=min(self.request.effort, SMALL))
@@ -136,9 +137,10 @@ class _Field:
             affordable = trial.plan and design.SPARE * trial.plan.cost < meter.remaining
             if affordable and len(trial.replicas) < FIRST and not trial.failure:
                 return trial
-        if planned := [trial for trial in trials if trial.plan]:
-            return min(planned, key=lambda trial: bool(trial.failure))
         failures = [trial.failure for trial in trials if trial.failure]
+        hopeless = lambda trial: failures and 2 * trial.steps > self.engine.patience
+        if planned := [trial for trial in trials if trial.plan and not hopeless(trial)]:
+            return min(planned, key=lambda trial: bool(trial.failure))
         raise max(failures, key=lambda reason: reason.highest_score)
 
     @property
@@ -152,16 +154,16 @@ class _Field:
         Plain simulation misses no route, and nor does a trial that has found far more than all the
         routes of the model hold. But only levels from the model lead into a trap, and only if the
         importance rates that above the ordinary states. A trial that costs far less than the ideal
-        has not been there.
+        has not been there, and without a trial nobody can tell.
         """
         if self.explored is None or (found := winner.plan) is None:
             return False
         msm, most = self.explored.msm, A_ROUTE if found.importance in (None, guess) else ROUGHLY
         neglects = self._neglect(found.importance) > most
         if self._trap:
-            buried = msm.hidden_time(msm.readings(found.importance)) > ROUGHLY
-            modelled = found.trunk and found.trunk.whole
-            return neglects or buried or not modelled or winner.cost < ROUGHLY * msm.cost
+            modelled, buries = found.trunk and found.trunk.whole, self._buries(found.importance)
+            entered = ROUGHLY * msm.cost <= winner.cost < math.inf
+            return neglects or buries or not (modelled and entered)
         if not (neglects and found.traits.splits):
             return False
         if not winner.has_arrived:
@@ -198,7 +200,15 @@ class _Field:
         return Trial(prepare, DOUBTED if self._trap else 1)
 
     def _neglect(self, importance: LearnedImportance | None) -> float:
-        return self.explored.neglect(importance) if self.explored and self.request.search else 0.0
+        """Return the part of the way that an importance neglects: all, if it buries a trap."""
+        if not (self.explored and self.request.search):
+            return 0.0
+        return max(self.explored.neglect(importance), self._buries(importance))
+
+    def _buries(self, importance: LearnedImportance | None) -> bool:
+        """Tell whether there is a trap that an importance rates no higher than ordinary states."""
+        msm = self.explored.msm if self.explored and self._trap else None
+        return bool(msm and msm.hidden_time(msm.readings(importance)) > ROUGHLY)
 
     def by_model(self, guide: Guide, meter: Meter) -> SplittingPlan:
         """Return the plan whose levels come from the Markov state model."""

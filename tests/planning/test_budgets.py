@@ -98,11 +98,11 @@ IN_SIGHT = {
 
 
 @pytest.mark.parametrize("name", IN_SIGHT)
-def test_a_budget_that_is_too_small_for_pilots_goes_to_plain_simulation(name):
+def test_the_least_of_budgets_buys_an_interval_for_an_event_in_sight(name):
     call, budget, exact = IN_SIGHT[name]
     runs = [call(seed=seed, max_steps=budget, rel_error=0.01, workers=1) for seed in range(60)]
     assert all(run.steps <= budget for run in runs)
-    assert at_least(0.97, [run.method == "monte_carlo" and run.rel_error < 1 for run in runs])
+    assert at_least(0.97, [run.rel_error < 1 for run in runs])
     assert at_least(0.93, [low <= exact <= high for low, high in (r.interval() for r in runs)])
     assert_agrees([run.value for run in runs], exact, max_rel_error=0.03)
 

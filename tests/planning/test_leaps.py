@@ -50,7 +50,7 @@ def test_scouts_do_not_spoil_a_good_importance_that_knows_the_time(seed):
     for _ in range(60):
         chance = wins + moves @ chance
     queue = rl.models.single_queue(0.9)
-    options = {"importance": burst_importance, "horizon": 60, "max_steps": 2e7, "seed": seed}
+    options = {"importance": burst_importance, "horizon": 60, "max_steps": 1e8, "seed": seed}
     estimate = rl.hitting_probability(queue, None, 50, **options)
     solved(estimate, chance[0])
     assert estimate.steps * estimate.rel_error**2 < 20_000

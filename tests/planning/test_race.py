@@ -117,16 +117,27 @@ def test_a_race_that_finds_nothing_is_not_the_end(threshold, method, coarse_ou, 
     assert_agrees(estimate, rl.analytic.ou_tail(threshold, dt=0.2), max_rel_error=0.05)
 
 
-def test_a_rate_per_unit_of_time_is_not_taken_to_outdo_one_per_step(monkeypatch):
-    # The score never leads to the empty state, and there are some eighty steps to a unit of time.
+def test_the_score_is_warned_about_if_it_leads_away_from_a_trap(monkeypatch):
     def only_the_score(field, guess):
         return [race.Trial(partial(field.by_model, lambda: None))]
 
     monkeypatch.setattr(search._Field, "trials", only_the_score)
-    _, call, exact = zoo.case(shapes.traps, 400)
-    estimate = call(seed=1, max_steps=1e7)
-    assert estimate.value < exact / 2
-    assert any("second stable state" in text for text in estimate.warnings)
+    _, call, _ = zoo.case(shapes.traps, 400)
+    runs = [call(seed=seed, max_steps=1e7) for seed in range(3)]
+    assert all(any("second stable state" in text for text in run.warnings) for run in runs)
+
+
+def test_a_rough_run_does_not_miss_a_state_that_holds_much_time_in_few_steps():
+    # The epidemic dies out once in some 1e5 steps, so a short trial of the score looks cheap.
+    _, call, exact = zoo.case(shapes.traps, 801)
+    runs = [call(seed=seed, max_steps=7e5, rel_error=0.3) for seed in range(16)]
+    assert_agrees([1 / run.value for run in runs], 1 / exact, max_rel_error=0.1)
+
+
+def test_a_brief_exploration_still_finds_a_trap():
+    _, call, _ = zoo.case(hard_cases.downhill, 0)
+    runs = [call(seed=seed, max_steps=9e4, rel_error=0.3) for seed in range(40)]
+    assert all(run.warnings for run in runs)
 
 
 def test_the_score_is_still_tried_if_exploration_fails(coarse_ou, monkeypatch):

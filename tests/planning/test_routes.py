@@ -1,8 +1,8 @@
 """Every route to the rare set stays in the importance, also where no linear forecast helps."""
 
 import dataclasses
-import itertools
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -62,11 +62,12 @@ def test_four_routes_of_a_nonlinear_model_are_each_rewarded_from_the_start():
 @pytest.fixture
 def forgetful(monkeypatch):
     """Let the first exploration alone see that any queue but the first sets off the alarm."""
-    explore, calls = axes.explore, itertools.count()
+    explore, meters = axes.explore, []
     blind = rl.Problem.cycles(QUEUES, -0.5, score=first_queue, recurrence=-10).program
 
     def forgetting(engine, *args):
-        if next(calls):
+        meters.append(engine.meter)
+        if meters.count(engine.meter) > 1:
             problem = dataclasses.replace(engine.problem, program=blind)
             engine = Engine(problem, engine.rng, engine.meter)
         return explore(engine, *args)
@@ -86,8 +87,9 @@ def test_a_fit_that_still_lacks_such_a_route_is_warned_about(forgetful, monkeypa
     fit, first = relu.fit, mirrored(np.eye(8)[0])[:, None]
     monkeypatch.setattr(relu, "_basis", lambda *arguments: first)
     monkeypatch.setattr(relu, "fit", lambda explored, rng: fit(explored._replace(earlier=()), rng))
-    estimate = rl.steady_state(QUEUES, -0.5, score=alarm_of_three, rel_error=0.2, seed=1)
-    assert any("may miss a route" in warning for warning in estimate.warnings)
+    ask = partial(rl.steady_state, QUEUES, -0.5, score=alarm_of_three, rel_error=0.2)
+    runs = [ask(seed=seed) for seed in range(1, 5)]  # The check misses about one such fit in ten.
+    assert sum(any("may miss a route" in text for text in run.warnings) for run in runs) >= 3
 
 
 def test_four_routes_by_a_horizon():
