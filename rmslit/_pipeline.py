@@ -83,7 +83,7 @@ def _estimates(question: Question[AnyPlan, Stats], options: Options) -> list[Est
     store = Checkpoint(
         options.checkpoint, question.identity, question.given, options.seed, question.stats_type
     )
-    target = options.rel_error
+    target, advice = options.rel_error, ", before sampling began; try ten times as many"
     with Workers[Stats](options, question.compiled) as workers:
         meter = Meter(
             options.max_steps or question.default_steps,
@@ -92,7 +92,7 @@ def _estimates(question: Question[AnyPlan, Stats], options: Options) -> list[Est
             workers.share,
         )
         try:
-            plan = _plan(question, target, store, meter)
+            plan, advice = _plan(question, target, store, meter), ""
             workers.start(question.simulator(plan), plan.cost)
             meter.announce("sampling")
             waves = Waves(plan, store, workers, meter)
@@ -105,8 +105,7 @@ def _estimates(question: Question[AnyPlan, Stats], options: Options) -> list[Est
             if not isinstance(reason, OutOfSteps):
                 return [no_estimate(str(reason), method, meter.steps)] * question.count
             shares = np.zeros(question.count) if question.glimpse is None else question.glimpse
-            text = f"{reason}, before sampling began; try ten times as many"
-            return [glimpsed(share, text, method, meter.steps) for share in shares]
+            return [glimpsed(share, f"{reason}{advice}", method, meter.steps) for share in shares]
         finally:
             store.close()
         reports = question.report(plan, Sample(waves.done), store.rng(REPORTING), meter)

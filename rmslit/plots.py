@@ -123,7 +123,7 @@ def return_times(
     Thresholds that have no estimate are left out.
     """
     estimates = _reached(estimates)
-    advice = "it must be of a steady state with cycles, and have reached its threshold"
+    advice = "it must be of a steady state with cycles, whose sampling reached its threshold"
     times = np.array([_detail(e, "return_time", advice) for e in estimates])
     times = times * (1 if dt is None else _checks.number("dt", dt, above=0))
     spread = np.exp([2 * e.return_time_rel_error for e in estimates])

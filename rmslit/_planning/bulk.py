@@ -147,8 +147,8 @@ def observe(engine: Engine, warm: WarmUp | None, allowance: float) -> Bulk:
 def _from_the_start(engine: Engine, pairs: int, allowance: float) -> tuple[Particles, ...]:
     """Return states from all along some paths, their heralds, and their peaks."""
     end, horizon, length, weight = engine.steps + allowance / 4, engine.problem.horizon, 1, 1.0
-    alive, seen = engine.place(engine.start(max(pairs // 8, 16)).x), []
-    scores, peaks = [], []
+    alive, scores, peaks = engine.place(engine.start(max(pairs // 8, 16)).x), [], []
+    seen: list[tuple[Particles, float]] = []
     while len(alive) and ((left := end - engine.steps) > 0 or not seen):
         if horizon < math.inf and left < allowance / 8:  # Its end may be all that shows the score.
             kept = min(max(int(left / (horizon - alive.age[0])), 16), len(alive))

@@ -1,6 +1,6 @@
 """Leave a budget to plain simulation if it is too small for pilots, and the event is in sight.
 
-Pilots take some hundreds of paths, however common the event is. So a budget of less than that is
+Pilots take up to a thousand paths, however common the event is. So a budget of less than that is
 better spent on the event itself, if the first few paths have met it. This does not hold for a
 steady state, since plain simulation may miss the states that hold most of the time.
 """
@@ -19,7 +19,9 @@ from ..methods.scheme import Request, Scheme
 from . import design
 
 FEW, HITS = 1000, 4
-"""A tight budget holds fewer paths than the first number. The glance ends after so many hits."""
+"""A tight budget holds fewer paths than the first number, each counted as `design.SHORTEST` steps
+or more. The glance ends after the second number of hits.
+"""
 SHARE, LONGEST = 1 / 8, 1e5
 """It takes at most this part of the budget, and so many steps."""
 

@@ -59,5 +59,8 @@ def glimpsed(share: float, reason: str, method: str, steps: int) -> Estimate:
     """Return what a run leaves that used up its steps in planning, where it saw this ``share``."""
     if not share:
         return no_estimate(reason, method, steps)
-    warning = f"{reason}. The estimate is from the warm-up alone, so it has no error bar."
+    warning = (
+        f"{reason}. The estimate is from the warm-up alone, which includes the way from x0. "
+        "It has no error bar, and may be far off."
+    )
     return Estimate(math.log(share), math.inf, steps, False, "monte_carlo", 0.0, (warning,))

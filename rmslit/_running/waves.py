@@ -87,8 +87,12 @@ class Waves(Generic[Stats]):
             self.exhausted = not sizes or len(finished) < len(sizes)
             self.whole = self.whole if self.exhausted else len(self.done)
         if not self.done:
-            spent = OutOfSteps(f"max_steps ({self.meter.budget:,}) left too little for a replica")
-            raise GaveUp(self.failure) if self.failure else spent
+            if self.failure:
+                raise GaveUp(self.failure)
+            raise OutOfSteps(
+                f"max_steps ({self.meter.budget:,}) is too small for even one replica, which "
+                f"should take about {self.plan.cost:.0e} steps; raise it"
+            )
         sample, before = pool(list(self.done)), pool(self.done[: max(self.whole, 1)])
         errors = [cautious_errors(self.plan, each) for each in (sample, before)]
         return Outcome(sample, np.max(errors, axis=0), self.failure)

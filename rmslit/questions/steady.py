@@ -59,8 +59,8 @@ def steady_state(
     method : str
         ``"restart"``, ``"fixed"`` (the algorithm of Bisewski, Crommelin and Mandjes),
         ``"fixed_effort"``, ``"fixed_successes"``, ``"ams"`` or ``"monte_carlo"``. ``"auto"`` is
-        crude Monte Carlo if one path in ten gets there unaided, fixed effort if ``levels`` are
-        given, and otherwise RESTART.
+        crude Monte Carlo if one path in ten gets there unaided or if it proves the cheapest, fixed
+        effort if ``levels`` are given, and otherwise RESTART.
     rel_error : float
         The relative standard error to reach.
     levels : array_like, optional
