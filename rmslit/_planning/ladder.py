@@ -27,6 +27,8 @@ from .warm_up import CHAINS, WarmUp
 
 ORDINARY = 0.75
 """This part of the ordinary states is on rung 0, with no splitting."""
+STEEPEST = 4
+"""The most levels between the middle of a block of pooled states and its top."""
 SHORTFALL = 2
 """Splitting with a good importance falls short of the ideal by about this factor."""
 
@@ -69,7 +71,8 @@ def _levels(heights: Floats, mass: Floats, stake: Floats, base: float) -> Floats
     """Return the heights at which the root mean square stake doubles, from that at ``base``.
 
     Rungs may not fall as the height rises, so the mean comes from an isotonic regression. That
-    pools the states into blocks, between whose middles the levels are spread.
+    pools the states into blocks, between whose middles the levels are spread. If a leap leads from
+    one block to the next, most of the many levels between them belong in the gap.
     """
     heights, which = np.unique(np.append(np.maximum(heights, base), base), return_inverse=True)
     weights = totals(which, np.append(mass, mass.min()))
@@ -80,4 +83,7 @@ def _levels(heights: Floats, mass: Floats, stake: Floats, base: float) -> Floats
     middles = np.clip(middles, heights[firsts], heights[ends - 1])  # Despite rounding.
     stakes = np.sqrt(np.maximum(fitted.x[firsts], fitted.x[fitted.x > 0].min(initial=np.inf)))
     rises = np.log(stakes / stakes[0]) / math.log(FACTOR)
-    return np.interp(np.arange(1, int(rises[-1]) + 1), rises, middles)
+    tops = heights[ends - 1]
+    at_tops = np.minimum(np.interp(tops, middles, rises), rises + STEEPEST)
+    knots = np.column_stack([rises, at_tops]).ravel(), np.column_stack([middles, tops]).ravel()
+    return np.interp(np.arange(1, int(rises[-1]) + 1), *knots)

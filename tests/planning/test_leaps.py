@@ -112,8 +112,9 @@ def gate_answer(top):
     return 1 / (1 + np.cumprod(odds).sum())
 
 
-def test_a_leap_that_only_a_rare_state_allows():
-    estimate = rl.hitting_probability(rl.Chain(gate, [1.0]), 0, 16, max_steps=2e7, seed=3)
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_leap_that_only_a_rare_state_allows(seed):
+    estimate = rl.hitting_probability(rl.Chain(gate, [1.0]), 0, 16, max_steps=2e7, seed=seed)
     solved(estimate, gate_answer(16))
 
 
