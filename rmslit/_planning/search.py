@@ -110,7 +110,8 @@ class _Field:
             winner = race.run(engine, trials, allowance, target)
             if not winner.has_arrived and request.method == "auto":
                 winner = self.plain  # It may need many steps to arrive, but nothing misleads it.
-                winner.extend(engine, min(engine.patience, race.SHARE * meter.remaining), error=2)
+                steps = min(engine.steps, engine.patience, race.SHARE * meter.remaining)
+                winner.extend(engine, steps, error=2)
         if not winner.has_arrived:
             winner = self._unrefuted([trial for trial in trials if trial is not self.plain])
         found = winner.measured

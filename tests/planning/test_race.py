@@ -112,7 +112,7 @@ def test_plain_simulation_wins_where_copies_part_too_slowly():
 @pytest.mark.parametrize(("threshold", "method"), [(2.5, "monte_carlo"), (4.2, "restart")])
 def test_a_race_that_finds_nothing_is_not_the_end(threshold, method, coarse_ou, monkeypatch):
     monkeypatch.setattr(race, "run", lambda engine, trials, *more: trials[0])
-    estimate = rl.steady_state(coarse_ou, threshold, seed=1)
+    estimate = rl.steady_state(coarse_ou, threshold, seed=1, max_steps=1e9)
     assert estimate.method == method and not estimate.warnings
     assert_agrees(estimate, rl.analytic.ou_tail(threshold, dt=0.2), max_rel_error=0.05)
 

@@ -28,7 +28,7 @@ def test_exploration_that_disagrees_is_reported():
     "ask",
     [
         lambda ou: rl.steady_state(ou, 3, max_steps=500),
-        lambda ou: rl.tail_curve(ou, [2, 3], max_steps=500)[0],
+        lambda ou: rl.tail_curve(ou, [4, 5], max_steps=500)[0],
         lambda ou: rl.hitting_probability(ou, -1, 3, max_steps=500),
         lambda ou: rl.exact.hitting_probability(rl.exact.BrownianMotion(1), 0, 99, max_steps=500),
     ],
