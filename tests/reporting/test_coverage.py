@@ -20,7 +20,9 @@ def test_steady_state():
 
 @pytest.mark.parametrize("method", ["restart", "fixed", "fixed_effort", "monte_carlo"])
 def test_hitting_probability(walk, method):
-    estimates = over_seeds(rl.hitting_probability, walk, 0, 6, method=method, rel_error=0.1)
+    seeds = 400 if method == "monte_carlo" else 120  # Its runs are the cheapest.
+    options = {"method": method, "rel_error": 0.1, "seeds": seeds}
+    estimates = over_seeds(rl.hitting_probability, walk, 0, 6, **options)
     assert_honest(estimates, analytic.gamblers_ruin(1, 6, 0.3), 0.1)
 
 
