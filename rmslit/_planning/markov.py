@@ -95,6 +95,10 @@ class StateModel:
     """The mean reward on arrival. With holding times, a particle must live on to collect it."""
     pace: Floats | float = 1.0
     """How many times longer than the average a step lasts, in a steady state with holding times."""
+    nearby: Floats | float = 0.0
+    """The higher of each cell's shares one and two hops after the `origin`, which may itself hold
+    just one phase of a periodic chain.
+    """
 
     @property
     def weights(self) -> Floats:
@@ -146,7 +150,8 @@ class StateModel:
         With ``readings``, count only the states that are rated no higher than the ordinary ones.
         """
         pace = np.broadcast_to(self.pace, len(self.mass))
-        hidden = ((HIDDEN * self.origin < self.mass) | (pace > SLOW))[self.cells]
+        visited = np.maximum(self.origin, self.nearby)
+        hidden = ((HIDDEN * visited < self.mass) | (pace > SLOW))[self.cells]
         if readings is not None:
             ordinary = self.origin[self.cells] / np.bincount(self.cells)[self.cells]
             hidden &= readings <= np.average(readings, weights=ordinary)
@@ -229,7 +234,8 @@ def solve(hops: Hops, origin: Floats, steady: bool, states: Particles, cells: In
     best = int(np.argmin(np.sqrt(1 + SHARES) * (np.array(risks) @ mass)))
     found = mass, value, risks[best], length * launched, probability, reward
     pace = np.divide(mean(time / count), tick * length, out=np.ones(n), where=launched > 0)
-    return StateModel(*found, states, cells, origin, float(SHARES[best]), prize, pace)
+    nearby = np.maximum(origin @ moves, origin @ moves @ moves)
+    return StateModel(*found, states, cells, origin, float(SHARES[best]), prize, pace, nearby)
 
 
 def _lower_thresholds(rank: Ints, time: Floats) -> Floats:

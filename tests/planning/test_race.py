@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rmslit as rl
-from benchmarks import hard_cases, shapes, zoo
+from benchmarks import hard_cases, shapes, timed, zoo
 from rmslit._planning import axes, ladder, markov, race, search
 from rmslit._sample import Mean
 from rmslit.testing import assert_agrees
@@ -132,6 +132,15 @@ def test_a_rough_run_does_not_miss_a_state_that_holds_much_time_in_few_steps():
     _, call, exact = zoo.case(shapes.traps, 801)
     runs = [call(seed=seed, max_steps=7e5, rel_error=0.3) for seed in range(16)]
     assert_agrees([1 / run.value for run in runs], 1 / exact, max_rel_error=0.1)
+
+
+@pytest.mark.parametrize("seed", [18001, 18003, 18008])
+def test_the_other_phases_of_a_periodic_chain_are_no_trap(seed):
+    # A customer takes three steps through two queues, and the warm-up may keep one step in three.
+    case = timed.tandem()
+    estimate = case.ask(seed=seed, max_steps=case.budget)
+    assert estimate.converged and not estimate.warnings
+    assert_agrees(estimate, case.exact())
 
 
 def test_a_brief_exploration_still_finds_a_trap():
