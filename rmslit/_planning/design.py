@@ -89,7 +89,7 @@ def _scheme(
     successes = max(round(SUCCESSES * request.effort), LEAST_SUCCESSES)
     found = pilot(engine, roots, request.levels, successes, longest=longest)
     method = request.splitting
-    if request.is_free and found.log_p_B > math.log(COMMON):
+    if request.allows_monte_carlo and found.log_p_B > math.log(COMMON):
         method = "monte_carlo"
     scheme = METHODS[method].design(engine, roots, found, request._replace(method=method))
     return scheme, found.states

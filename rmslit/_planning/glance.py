@@ -18,12 +18,12 @@ from .._running.plan import SplittingPlan
 from ..methods.scheme import Request, Scheme
 from . import design
 
-FEW, HITS = 1000, 4
-"""A tight budget holds fewer paths than the first number, each counted as `design.SHORTEST` steps
-or more. The glance ends after the second number of hits.
-"""
+FEW = 1000
+"""A tight budget holds fewer paths than this, each counted as `design.SHORTEST` steps or more."""
+HITS = 4
+"""The first paths are followed until so many of them have reached the rare set."""
 SHARE, LONGEST = 1 / 8, 1e5
-"""It takes at most this part of the budget, and so many steps."""
+"""They take at most this part of the budget, and so many steps."""
 
 
 def plan(engine: Engine, request: Request) -> SplittingPlan | None:

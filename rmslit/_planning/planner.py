@@ -38,7 +38,7 @@ def plan(engine: Engine, request: Request) -> SplittingPlan:
         warm = warm_up(engine, request.effort, request.restarts)
         affordable = meter.remaining / (PILOT_MEMORIES * warm.memory)
         request = request._replace(effort=min(request.effort, affordable))
-    elif request.is_free and (plain := glance.plan(engine, request)):
+    elif request.allows_monte_carlo and (plain := glance.plan(engine, request)):
         return plain
     asked, failure = len(problem.thresholds), ""
     while len(problem.thresholds) > 1:

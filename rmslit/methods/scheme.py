@@ -46,8 +46,8 @@ class Request(NamedTuple):
         return "restart" if self.levels is None else "fixed_effort"
 
     @property
-    def is_free(self) -> bool:
-        """Whether plain simulation may be chosen instead."""
+    def allows_monte_carlo(self) -> bool:
+        """Whether the user has fixed nothing that rules out crude Monte Carlo."""
         return self.method == "auto" and self.levels is None and not self.particles
 
     @property
