@@ -9,8 +9,9 @@ from typing import Generic
 
 import numpy as np
 
+from ._engine.findings import Findings
 from ._engine.meter import GaveUp, Meter, OutOfSteps
-from ._reporting.estimates import Report, estimate, glimpsed, no_estimate
+from ._reporting.estimates import Report, Rough, estimate, no_estimate, or_roughly
 from ._running import inheritance
 from ._running.checkpoint import PLANNING, REPORTING, Checkpoint
 from ._running.fingerprint import Fingerprint
@@ -19,7 +20,6 @@ from ._running.plan import AnyPlan
 from ._running.waves import Waves
 from ._running.workers import Simulator, Workers
 from ._sample import Replica, Sample, Stats
-from ._types import Floats
 from .estimate import Estimate, warn_of
 
 
@@ -38,8 +38,6 @@ class Question(abc.ABC, Generic[AnyPlan, Stats]):
     """Whether its replicas release the GIL."""
     default_steps: int
     """Its budget if the user gives none."""
-    glimpse: Floats | None = None
-    """Each probability as a warm-up saw it, which is the answer if the budget buys no better."""
 
     @abc.abstractmethod
     def plan(self, rel_error: float, rng: np.random.Generator, meter: Meter) -> AnyPlan:
@@ -67,6 +65,10 @@ class Question(abc.ABC, Generic[AnyPlan, Stats]):
         """Return the sample of the probabilities that must meet the target."""
         return Sample(replicas)
 
+    def roughly(self, findings: Findings) -> list[Rough]:
+        """Return each probability as planning saw it."""
+        return [Rough(log_value, {}) for log_value in findings.log_values]
+
     def conclude(self, estimate: Estimate) -> Estimate:
         """Return what was asked for, if that is not the probability itself."""
         return estimate
@@ -84,12 +86,14 @@ def _estimates(question: Question[AnyPlan, Stats], options: Options) -> list[Est
         options.checkpoint, question.identity, question.given, options.seed, question.stats_type
     )
     target, advice = options.rel_error, ", before sampling began; try ten times as many"
+    method = str(question.identity["method"])
     with Workers[Stats](options, question.compiled) as workers:
         meter = Meter(
             options.max_steps or question.default_steps,
             workers.tick,
             lambda stage: workers.bar.set_description_str(stage, False),
             workers.share,
+            store.findings or Findings.empty(question.count),
         )
         try:
             plan, advice = _plan(question, target, store, meter), ""
@@ -101,11 +105,9 @@ def _estimates(question: Question[AnyPlan, Stats], options: Options) -> list[Est
                 inheritance.extend(waves, target) if store.inherited else waves.until(target, pool)
             )
         except GaveUp as reason:
-            method = str(question.identity["method"])
-            if not isinstance(reason, OutOfSteps):
-                return [no_estimate(str(reason), method, meter.steps)] * question.count
-            shares = np.zeros(question.count) if question.glimpse is None else question.glimpse
-            return [glimpsed(share, f"{reason}{advice}", method, meter.steps) for share in shares]
+            why = f"{reason}{advice * isinstance(reason, OutOfSteps)}"
+            nothing = no_estimate(why, method, meter.steps)
+            return [or_roughly(nothing, rough) for rough in question.roughly(meter.findings)]
         finally:
             store.close()
         reports = question.report(plan, Sample(waves.done), store.rng(REPORTING), meter)
@@ -114,7 +116,8 @@ def _estimates(question: Question[AnyPlan, Stats], options: Options) -> list[Est
         estimate(plan, outcome, j, report, target, steps, meter.budget)
         for j, report in enumerate(reports)
     ]
-    return estimates + [no_estimate(reason, plan.method, steps) for reason in plan.reasons()]
+    estimates += [no_estimate(reason, plan.method, steps) for reason in plan.reasons()]
+    return list(map(or_roughly, estimates, question.roughly(meter.findings)))
 
 
 def _plan(
@@ -130,5 +133,5 @@ def _plan(
         return plan
     plan = question.plan(target, rng, meter)
     if store.path is not None:
-        store.keep_plan(plan, meter.steps, question.fingerprint(plan, meter.steps))
+        store.keep_plan(plan, meter, question.fingerprint(plan, meter.steps))
     return plan

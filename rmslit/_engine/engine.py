@@ -45,7 +45,6 @@ class Engine:
         self._draws = problem.program.generator(rng, problem.hazard > 0)
         self.log = Log(self._at_x0()[:0])
         self.draws = 0  # The random numbers of hops that were watched.
-        self.time_walked, self.time_above = 0.0, np.zeros(len(problem.thresholds))
         self.reservoir = Reservoir()
 
     @property
@@ -265,8 +264,7 @@ class Engine:
         """Move particles in place through cycle after cycle. Return the log and the outcome.
 
         The keywords say what a `RUN` logs. Without ``states``, the log has tags alone. Rung 0 has
-        the sums inside the recurrency set, and rung 1 those outside. The engine adds up the
-        ``time_walked``, and the ``time_above`` each threshold.
+        the sums inside the recurrency set, and rung 1 those outside.
         """
         tags = particles.tags
         tags["age"], tags["root"], tags["node"] = 0, np.arange(len(tags)), -1
@@ -276,8 +274,8 @@ class Engine:
         windows = _below(math.inf).repeat(2, axis=0)
         outcome = self._run(Job(particles, stop_at_level, windows, settings), log)
         self.reservoir.add(outcome.kept, outcome.tally, -math.log(max(steps * len(tags), 1)))
-        self.time_walked += float(outcome.rungs["length"].sum())
-        self.time_above += outcome.tally[:, TIME].sum(axis=0)
+        time_above, time = outcome.tally[:, TIME].sum(axis=0), outcome.rungs["length"].sum()
+        self.meter.findings.note_walk(time_above, time)
         particles[:] = outcome.particles
         tags["fate"], tags["rung"] = ALIVE, 0
         return log.states, outcome

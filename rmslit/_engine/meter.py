@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
+from .findings import Findings
+
 T = TypeVar("T")
 Task: TypeAlias = "Callable[[Any, Any, Meter], object]"
 """``task(subject, piece, meter)`` does one piece of some work. The subject is the same for all."""
@@ -35,7 +37,8 @@ class Meter:
     """Counts steps. The loop reports to it after each burst, many times a second.
 
     ``tick`` is told of each report, and may raise to cancel the work. ``announce`` is told
-    the name of each stage. The pilots have a ``crew``, with which they can `share` work.
+    the name of each stage. The pilots have a ``crew``, with which they can `share` work, and
+    they leave their ``findings`` here, since the budget may end at any step.
     """
 
     def __init__(
@@ -44,9 +47,10 @@ class Meter:
         tick: Callable[[int], None] | None = None,
         announce: Callable[[str], None] = lambda stage: None,
         crew: Crew | None = None,
+        findings: Findings | None = None,
     ) -> None:
         self.budget, self.tick, self.announce, self.crew = budget, tick, announce, crew
-        self.steps = 0
+        self.steps, self.findings = 0, findings or Findings.empty(0)
 
     @property
     def remaining(self) -> int:
@@ -55,7 +59,8 @@ class Meter:
 
     def part(self, steps: float) -> Meter:
         """Return a meter for at most ``steps`` of this budget."""
-        return Meter(int(min(steps, self.remaining)), self.spend, self.announce, self.crew)
+        budget = int(min(steps, self.remaining))
+        return Meter(budget, self.spend, self.announce, self.crew, self.findings)
 
     def share(
         self,

@@ -16,6 +16,7 @@ import numpy as np
 
 from .._engine.engine import Engine
 from .._engine.meter import GaveUp, Meter, OutOfSteps
+from .._engine.particles import Particles
 from .._engine.problem import Problem
 from .._running.plan import SplittingPlan
 from .._running.replica import replica
@@ -74,8 +75,10 @@ def plan(
         best, there = (found, grid, tails), tails[POINTS // 2]
         # On a steep staircase no tail is near, and the quantile's own stair will do.
         near = abs(there - log_p) < NEAR or there in tails[tails <= log_p][:1]
-        if near and math.isfinite(crossing(grid, tails, log_p, False)):
-            break
+        if math.isfinite(level := crossing(grid, tails, log_p, False)):
+            meter.findings.level = level
+            if near:
+                break
         guess = _next_guess(grid, tails, log_p)
     assert best is not None
     return _narrowed(engine, *best, log_p)
@@ -83,7 +86,13 @@ def plan(
 
 def _first_guess(engine: Engine, probability: float, effort: float) -> Guess:
     """Guess with the score as the importance."""
-    warm = warm_up(engine, effort / 4, forgiving=True)
+    findings = engine.meter.findings
+
+    def note(states: Particles) -> None:
+        if min(probability, 1 - probability) * len(states) >= 1:
+            findings.level = float(np.quantile(states.score, 1 - probability, method="higher"))
+
+    warm = warm_up(engine, effort / 4, forgiving=True, show=note)
     scores, level = warm.states.score, most_crossed(engine, warm, effort / 4)
     if level == -math.inf:
         raise GaveUp("the score never fell, so it is constant or has no steady state")
@@ -103,6 +112,7 @@ def _first_guess(engine: Engine, probability: float, effort: float) -> Guess:
         highest = max(reason.highest_score, plain.level)
         return Guess(highest, highest - level or plain.width)
     below, there = found.levels_at([2 * NEAR - depth, -depth])
+    findings.level = there
     return Guess(there, 2 * (there - below) or plain.width)
 
 

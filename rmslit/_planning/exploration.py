@@ -15,7 +15,7 @@ from .._checks import SimulationError
 from .._engine import scouts
 from .._engine.engine import Engine
 from .._engine.particles import Particles
-from .._sample import systematic
+from .._sample import log, systematic
 from .._types import Bools, Floats, Ints
 from .grid import Grid
 from .markov import ENDED, SHARES, Hops, StateModel, solve
@@ -34,8 +34,10 @@ QUIET, ROUNDS, STUCK = 6, 250, 40
 """Rounds with no new route before it ends; the most rounds; rounds with no new cell at all."""
 MOST_HOPS, GROWTH = 100_000, 1.5
 """While the answer is too uncertain, rounds grow by this factor, up to so many hops."""
-FRONTIER = 1 / 50
-"""Exploration has settled when at most this part of the cells still wait for their first hop."""
+FRONTIER, CALM = 1 / 50, 3
+"""A round is calm if at most this part of the cells still wait for their first hop, and the answer
+has hardly moved. Exploration has settled after so many such rounds in a row.
+"""
 AMPLE, LEAST_AMPLE = 400, 3e5
 """It takes at most so many times the ideal cost, as a run to 5% does, or else so many steps."""
 CROSSING = 8
@@ -52,7 +54,8 @@ class TooFine(Exception):
 def explore(engine: Engine, grid: Grid, allowance: float) -> StateModel:
     """Return what about ``allowance`` steps, or fewer, show of the way to the rare set."""
     start, ledger = engine.steps, _Ledger(engine, grid, grid.bulk.states)
-    msm, size, quiet, stuck = ledger.msm, min(ROUND, allowance / STUCK / 2), 0.0, 0
+    msm, size = ledger.msm, min(ROUND, allowance / STUCK / 2)
+    calm, quiet, stuck = 0, 0.0, 0
     for _ in range(ROUNDS):
         before, known = msm.probability, len(msm.mass)
         wanted = _allocation(msm, ledger.matter(), size)
@@ -66,11 +69,12 @@ def explore(engine: Engine, grid: Grid, allowance: float) -> StateModel:
                 raise
             ledger.shun(state)
             continue
+        engine.meter.findings.note(log(ledger.answers()))
         frontier = ledger.matter() & (msm.steps == 0)
         closed = _is_closed(msm, frontier, engine.problem.thresholds[-1])
         closed &= ledger.depth <= msm.probability
         stable = before / 2 < msm.probability < 2 * before
-        calm = stable and closed and frontier.mean() < FRONTIER
+        calm = calm + 1 if stable and closed and frontier.mean() < FRONTIER else 0
         quiet = quiet + min(size / ROUND, 1) if calm else 0  # A small round shows less.
         stuck = stuck + 1 if len(msm.mass) == known else 0
         ample = min(allowance / 2, max(AMPLE * msm.cost, LEAST_AMPLE))
@@ -81,7 +85,7 @@ def explore(engine: Engine, grid: Grid, allowance: float) -> StateModel:
             break
         if quiet >= QUIET or (stuck and not msm.probability):
             size = min(GROWTH * size, MOST_HOPS, engine.capacity)
-    return msm
+    return dataclasses.replace(msm, cut_short=calm < CALM and engine.steps - start > allowance / 2)
 
 
 def _is_closed(msm: StateModel, frontier: Bools, threshold: float) -> bool:
@@ -162,6 +166,15 @@ class _Ledger:
         new = reached & (msm.steps == 0)
         depth = min(msm.mass[new].max(initial=0), max(self.depth, msm.probability))
         return np.where(new, msm.mass >= NEGLIGIBLE * max(depth, _least_mass(msm)), matter)
+
+    def answers(self) -> Floats:
+        """Return the probability of each threshold, with steps that count by their time."""
+        problem, msm, hops = self.engine.problem, self.msm, self.hops
+        count, steps, time, *_ = hops.sums
+        rate = (msm.mass / np.maximum(msm.steps, 1))[hops.start]
+        rewards = hops.dwell * count * (time / steps if problem.weighs else 1)
+        lower = [time * (hops.rank > k) for k in range(len(problem.thresholds) - 1)]
+        return np.array([*lower, rewards]) @ rate / (rate @ time or 1)
 
     def hop(self, wanted: Ints) -> StateModel:
         """Hop ``wanted[i]`` times from cell ``i``, and return the model that includes these."""

@@ -99,6 +99,8 @@ class StateModel:
     """The higher of each cell's shares one and two hops after the `origin`, which may itself hold
     just one phase of a periodic chain.
     """
+    cut_short: bool = True
+    """Whether exploration was still finding new ways when its steps ran low."""
 
     @property
     def weights(self) -> Floats:

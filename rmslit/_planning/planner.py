@@ -12,7 +12,7 @@ from .._engine.meter import GaveUp, Meter, OutOfSteps
 from .._engine.problem import Problem
 from .._running.plan import SplittingPlan
 from ..methods.scheme import Request
-from . import design, glance, scouting
+from . import design, few_paths, scouting
 from .warm_up import WarmUp, warm_up
 
 MOST_COORDINATES = 500
@@ -38,7 +38,7 @@ def plan(engine: Engine, request: Request) -> SplittingPlan:
         warm = warm_up(engine, request.effort, request.restarts)
         affordable = meter.remaining / (PILOT_MEMORIES * warm.memory)
         request = request._replace(effort=min(request.effort, affordable))
-    elif request.allows_monte_carlo and (plain := glance.plan(engine, request)):
+    elif request.allows_monte_carlo and (plain := few_paths.plan(engine, request)):
         return plain
     asked, failure = len(problem.thresholds), ""
     while len(problem.thresholds) > 1:

@@ -102,7 +102,9 @@ class Trial:
                 size = max(min(int(self.size) // FIRST + 1, self.plan.largest), 1)
                 for _ in range(len(self.replicas) // FIRST + 1):
                     self.replicas.append(replica(problem, self.plan, engine.rng, size, meter))
-                self.mean = Sample(self.replicas).probability(-1)
+                sample = Sample(self.replicas)
+                self.mean = sample.probability(-1)
+                meter.findings.note(sample.log_mean(sample.log_values))
         except GaveUp as reason:
             self.failure = None if isinstance(reason, OutOfSteps) else reason
         self.steps += meter.steps

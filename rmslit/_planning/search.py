@@ -51,6 +51,8 @@ ROUGHLY = 0.1
 """Noise in the cells can put this part of the way outside a fit, or of the time in a trap. Nor is
 a true cost less than this part of the ideal that they give.
 """
+THOROUGH = 0.1
+"""After a race, sampling to this error makes up for an exploration that was cut short."""
 
 Guide = Callable[[], LearnedImportance | None]
 """It gives an importance when that is first needed; or None, for the problem's own."""
@@ -62,6 +64,7 @@ def plan(engine: Engine, request: Request, warm: WarmUp | None) -> SplittingPlan
     allowance = min(LONGEST_SEARCH * problem.default_steps, race.SHARE * meter.remaining)
     allowance = max(allowance, LEAST_LONGEST) * math.sqrt(request.effort)
     allowance = min(allowance, 2 * race.SHARE * meter.remaining)
+    is_tight = 2 * race.SHARE * meter.remaining < LEAST_LONGEST
     meter.announce("exploring")
     explorer = Engine(problem.steered_by(None) if problem.steered else problem, rng, meter)
     bulk = observe(explorer, warm, allowance / 4 * request.effort)
@@ -81,6 +84,8 @@ def plan(engine: Engine, request: Request, warm: WarmUp | None) -> SplittingPlan
     mismatch = found.mismatch
     if request.particles or not request.restarts:  # The candidates are plans for RESTART.
         found = field.by_pilot(lambda: found.importance, meter, request)
+    if is_tight and found.traits.splits and (explored is None or explored.msm.cut_short):
+        found = dataclasses.replace(found, needed_error=THOROUGH if field.can_race else 0.0)
     rough = explored.rough if explored else 0.0
     steps = meter.steps - start
     return dataclasses.replace(found, search_steps=steps, rough=rough, mismatch=mismatch)
@@ -97,6 +102,11 @@ class _Field:
     foresees: bool
     """Whether the forecast goes before the score, since it depends on more than one direction."""
 
+    @property
+    def can_race(self) -> bool:
+        """Whether the budget has room for trials."""
+        return race.SHARE * self.engine.meter.budget >= SHORTEST
+
     def best(self, guess: Forecast | None) -> SplittingPlan:
         """Race them, and return the winner's plan with the size that its trial calls for."""
         engine, request, meter = self.engine, self.request, self.engine.meter
@@ -106,7 +116,7 @@ class _Field:
         allowance = max(FIRST_ALLOWANCE * ideal / target, SHORTEST)
         trials = sorted(self.trials(guess), key=lambda trial: trial.handicap)
         winner = trials[0]
-        if race.SHARE * meter.budget >= SHORTEST:  # Or else there are too few steps for a race.
+        if self.can_race:
             winner = race.run(engine, trials, allowance, target)
             if not winner.has_arrived and request.method == "auto":
                 winner = self.plain  # It may need many steps to arrive, but nothing misleads it.
@@ -162,9 +172,10 @@ class _Field:
         msm, most = self.explored.msm, A_ROUTE if found.importance in (None, guess) else ROUGHLY
         neglects = self._neglect(found.importance) > most
         if self._trap:
-            modelled, buries = found.trunk and found.trunk.whole, self._buries(found.importance)
-            entered = ROUGHLY * msm.cost <= winner.cost < math.inf
-            return neglects or buries or not (modelled and entered)
+            modelled = found.trunk and found.trunk.whole
+            steps = sum(done.steps for done in winner.replicas)  # One that never ended is no proof.
+            entered = ROUGHLY * msm.cost <= steps * winner.mean.rel_error**2 < math.inf
+            return neglects or not (modelled and entered)
         if not (neglects and found.traits.splits):
             return False
         if not winner.has_arrived:
@@ -202,14 +213,12 @@ class _Field:
 
     def _neglect(self, importance: LearnedImportance | None) -> float:
         """Return the part of the way that an importance neglects: all, if it buries a trap."""
-        if not (self.explored and self.request.search):
+        if self.explored is None:
             return 0.0
-        return max(self.explored.neglect(importance), self._buries(importance))
-
-    def _buries(self, importance: LearnedImportance | None) -> bool:
-        """Tell whether there is a trap that an importance rates no higher than ordinary states."""
-        msm = self.explored.msm if self.explored and self._trap else None
-        return bool(msm and msm.hidden_time(msm.readings(importance)) > ROUGHLY)
+        msm = self.explored.msm
+        if self._trap and msm.hidden_time(msm.readings(importance)) > ROUGHLY:
+            return 1.0
+        return self.explored.neglect(importance) if self.request.search else 0.0
 
     def by_model(self, guide: Guide, meter: Meter) -> SplittingPlan:
         """Return the plan whose levels come from the Markov state model."""

@@ -34,7 +34,10 @@ def most_crossed(engine: Engine, warm: WarmUp, effort: float) -> float:
 
 
 def survey(engine: Engine, warm: WarmUp, exits: bool, effort: float) -> tuple[Trunk, Particles]:
-    """Measure the frequency of cycles and its variance, and collect roots for the pilot."""
+    """Measure the frequency of cycles and its variance, and collect roots for the pilot.
+
+    The total weight of the roots is the number of cycles in a unit of time.
+    """
     start, count = engine.steps, max(round(CHAINS * effort), LEAST_CHAINS)
     chains = engine.measured(warm.states.resample(count, engine.rng))
     length = math.ceil(2 * warm.memory)
@@ -53,8 +56,9 @@ def survey(engine: Engine, warm: WarmUp, exits: bool, effort: float) -> tuple[Tr
     if not len(roots):
         raise GaveUp("the chain stopped crossing the recurrence level, so it has no steady state")
     roots.tags["peak"] = 0  # For the pilot, a hit before the exit does not hide a later one.
-    roots.log_weight = 0.0
     counts, steps = np.array([batch.count for batch in batches]), batches[0].steps
+    time = sum(batch.inside + batch.outside for batch in batches) or 1
+    roots.log_weight = math.log(max(counts.sum(), 1) / time / roots.tags["weight"].sum())
     frequency = counts.mean() / steps
     variance = steps * counts.var(ddof=1) / counts.mean() ** 2
     variance = max(variance, 0.5 / frequency)  # So few batches may agree by chance.

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -58,11 +59,17 @@ class WarmUp(NamedTuple):
         return dataclasses.replace(trunk, effort=self.effort)
 
 
-def warm_up(engine: Engine, effort: float = 1.0, forgiving: bool = False) -> WarmUp:
+def warm_up(
+    engine: Engine,
+    effort: float = 1.0,
+    forgiving: bool = False,
+    show: Callable[[Particles], None] = lambda states: None,
+) -> WarmUp:
     """Run the chain until it has settled. Raises `GaveUp` if its score does not.
 
     If ``forgiving``, a few paths that are held in a second well are left out. That suits a method
-    which measures the time that is spent there by splitting.
+    which measures the time that is spent there by splitting. Each round calls ``show`` with some
+    of its states.
     """
     engine.meter.announce("warming up")
     count = max(round(CHAINS * math.sqrt(effort)), LEAST_CHAINS)
@@ -71,6 +78,7 @@ def warm_up(engine: Engine, effort: float = 1.0, forgiving: bool = False) -> War
     every, longest = 1, np.zeros(1)
     while True:
         states, highest, times, between = _round(engine, chains, every, forgiving)
+        show(states)
         within = np.maximum(times[-1], every / 2) * (times[0] > 0)
         relaxation = SCALES[np.argmax(times >= PLATEAU * times[-1], axis=0)]
         brief = (within <= every * SAMPLES / 4) & (relaxation <= SAMPLES / 4)

@@ -48,7 +48,8 @@ def report(
         _add_levels(shared, plan, sample, request.levels is not None)
         ratio = _add_variances(shared, problem, plan, sample, request.learnable)
     counted = plan.traits.splits or not problem.program.timing.holding  # Its steps in the set.
-    warnings += doubts.route_missed(per_step(problem, sample), plan.rough * counted, plan.mismatch)
+    missed = doubts.route_missed(per_step(problem, sample), plan.rough * counted, plan.mismatch)
+    warnings += missed or doubts.unexplored(sample.probability(-1), plan.needed_error)
     if plan.traits.merges:
         details["scouts"] = problem.scouted
         details["scouts_per_step"] = problem.scouts if problem.hazard else 0.0

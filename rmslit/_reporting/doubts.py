@@ -158,6 +158,17 @@ def route_missed(mean: Mean, rough: float, mismatch: float) -> list[str]:
     ]
 
 
+def unexplored(mean: Mean, needed_error: float) -> list[str]:
+    """Check that exploration had settled, unless the sample is large enough to speak for itself."""
+    if not needed_error < mean.rel_error < math.inf:
+        return []
+    return [
+        "max_steps cut exploration short, so the splitting may miss a route to the rare set, or a "
+        "second stable state. The interval does not allow for that. Try ten times as many steps, "
+        "with a new checkpoint if you use one."
+    ]
+
+
 def unscouted(leaps: bool) -> list[str]:
     """Check that a plan from before there were scouts is not one for a model that ``leaps``."""
     if not leaps:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -10,12 +11,21 @@ from .._running.waves import Outcome, trusted_mean
 from ..estimate import Estimate
 from . import doubts
 
+NO_ESTIMATE = "No estimate: "
+
 
 class Report(NamedTuple):
     """What a question adds to one estimate."""
 
     details: dict[str, object]
     warnings: list[str]
+
+
+class Rough(NamedTuple):
+    """An answer from planning, which has no error bar."""
+
+    log_value: float
+    details: dict[str, object]
 
 
 def estimate(
@@ -52,15 +62,19 @@ def estimate(
 
 def no_estimate(reason: str, method: str, steps: int) -> Estimate:
     """Return what a run that gave up leaves: zero, with no error bar, and the reason."""
-    return Estimate(-math.inf, math.inf, steps, False, method, 0.0, (f"No estimate: {reason}.",))
+    return Estimate(-math.inf, math.inf, steps, False, method, 0.0, (f"{NO_ESTIMATE}{reason}.",))
 
 
-def glimpsed(share: float, reason: str, method: str, steps: int) -> Estimate:
-    """Return what a run leaves that used up its steps in planning, where it saw this ``share``."""
-    if not share:
-        return no_estimate(reason, method, steps)
+def or_roughly(found: Estimate, rough: Rough) -> Estimate:
+    """Return an estimate as it is, unless it is zero although planning has seen the event."""
+    if found.log_value > -math.inf or rough.log_value == -math.inf:
+        return found
+    reason = found.warnings[0].removeprefix(NO_ESTIMATE)
     warning = (
-        f"{reason}. The estimate is from the warm-up alone, which includes the way from x0. "
-        "It has no error bar, and may be far off."
+        f"No error bar: {reason} The value is what planning saw, and may be off by orders of "
+        "magnitude."
     )
-    return Estimate(math.log(share), math.inf, steps, False, "monte_carlo", 0.0, (warning,))
+    details = {**found.details, **rough.details}
+    return dataclasses.replace(
+        found, log_value=rough.log_value, warnings=(warning,), details=details
+    )

@@ -12,6 +12,8 @@ from typing import Any, Generic
 import numpy as np
 
 from .. import _checks, _storage
+from .._engine.findings import Findings
+from .._engine.meter import Meter
 from .._sample import Replica, Stats
 from .._types import FilePath, Seed
 from . import data, datum
@@ -103,10 +105,17 @@ class Checkpoint(Generic[Stats]):
             self.settled = next(i for i in itertools.count() if i not in self.replicas)
         return plan, self.content["steps"]
 
-    def keep_plan(self, plan: Plan, steps: int, fingerprint: Fingerprint) -> None:
-        """Store a new plan, with what it cost and what the model that it is for does."""
+    @property
+    def findings(self) -> Findings | None:
+        """What planning saw of the answer, if the file says."""
+        stored = self.content.get("findings")
+        return stored and _storage.record(Findings, _storage.decode(stored))
+
+    def keep_plan(self, plan: Plan, meter: Meter, fingerprint: Fingerprint) -> None:
+        """Store a new plan, with what it cost and found, and what its model does."""
         versions = {name: sys.modules[name].__version__ for name in ("rmslit", "numpy", "numba")}
-        self.content |= {"plan": _storage.encode(plan, objects=False), "steps": steps}
+        self.content |= {"plan": _storage.encode(plan, objects=False), "steps": meter.steps}
+        self.content["findings"] = _storage.encode(meter.findings)
         self.content |= {"fingerprint": _storage.encode(fingerprint), "versions": versions}
         self.content["data"] = self._constant_data()
         self.unsaved = True

@@ -87,6 +87,8 @@ class SplittingPlan(Plan):
     """The probability according to that search, if it found one."""
     mismatch: float = 1.0
     """How many times the ideal variance that search expects of a fit that it had to settle for."""
+    needed_error: float = math.inf
+    """If the budget cut exploration short, the relative error at which sampling makes up for it."""
     unreached: int = 0
     """How many of the highest thresholds are left out."""
     failure: str = ""

@@ -8,7 +8,9 @@ sign of the importance. Its samples only set parameters, and are never part of a
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -110,16 +112,23 @@ def pilot(
     successes = _checks.whole("successes", successes, least=2, most=10**6)
     given = None if levels is None else [*_checks.levels("levels", levels), math.inf]
     problem, run, start = engine.problem, Run(engine), engine.steps
-    particles = particles.scaled(math.exp(-particles.log_weight) / particles.tags["weight"].sum())
-    stages = [particles]
+    log_total = particles.log_weight + math.log(particles.tags["weight"].sum())
+    stages = [particles.scaled(math.exp(-particles.log_weight) / particles.tags["weight"].sum())]
+
+    def note(rest: Stage) -> None:
+        """Note the answer, given trials that have gone from the last level to their ends."""
+        engine.meter.findings.note(log_total + np.logaddexp(run.log_time, rest.log_time))
+
+    probe = functools.partial(_probe, engine, n=successes, longest=longest, note=note)
     try:
-        curve, hit_rate = _climb(engine, run, stages, given, successes, depth, longest)
+        curve, hit_rate = _climb(engine, run, stages, given, successes, depth, probe)
     except GaveUp as reason:
         reason.highest_score = max(stage.score.max() for stage in stages)
         raise
     particles = stages[-1]
     last = particles.resample(int(min(2 * successes / hit_rate, engine.capacity)), engine.rng)
-    run.add(stage := follow(engine, last, longest) if longest < math.inf else engine.advance(last))
+    note(stage := follow(engine, last, longest) if longest < math.inf else engine.advance(last))
+    run.add(stage)
     if run.log_hits[-1] == -math.inf and given is not None:
         raise GaveUp("no trial from the last of the levels reached the rare set; add levels")
     dwell = stage.particles.time_in_B - last.time_in_B
@@ -153,7 +162,7 @@ def _climb(
     given: list[float] | None,
     successes: int,
     depth: float,
-    longest: float,
+    probe: Callable[..., Floats],
 ) -> tuple[list[_Point], float]:
     """Add stages to ``run``, and their survivors to ``stages``, until the rare set is near.
 
@@ -162,7 +171,7 @@ def _climb(
     problem, particles = engine.problem, stages[0]
     top = math.inf if problem.steered else problem.top  # A fitted one may be wrong about its top.
     ends_there = not problem.steady and not problem.steered
-    best = _probe(engine, particles, -math.inf, successes, False, longest)
+    best = probe(particles, -math.inf, False)
     moved = best[best > -math.inf]
     base = min(moved.min(), top)  # Infinite if every path that moved went straight there.
     curve = [_Point(base if base < math.inf else 0.0, math.log(len(moved) / len(best)))]
@@ -171,7 +180,7 @@ def _climb(
         if curve[-1].hits >= HITS and curve[-1].log_p <= run.log_hits[-1] - BEYOND:
             break
         if run.levels:
-            best = _probe(engine, particles, level, successes, curve[-1].hits > 0, longest)
+            best = probe(particles, level, curve[-1].hits > 0)
         level = min(_next_level(best, level) if given is None else given.pop(0), top)
         if level == (top if ends_there else math.inf):
             return curve, max(np.mean(best == math.inf), 0.01)
@@ -211,14 +220,20 @@ def follow(engine: Engine, particles: Particles, longest: float = math.inf) -> S
 
 
 def _probe(
-    engine: Engine, particles: Particles, floor: float, n: int, found: bool, longest: float
+    engine: Engine,
+    particles: Particles,
+    floor: float,
+    found: bool,
+    n: int,
+    longest: float,
+    note: Callable[[Stage], None],
 ) -> Floats:
     """Return the highest importance of enough trials for one of them to pass ``floor``."""
     start, tried = engine.steps, 0
     while tried < MOST_PROBES and engine.steps - start < engine.patience:
         before = engine.steps
-        best = follow(engine, particles.resample(n, engine.rng), longest).particles.best
-        tried += n
+        note(stage := follow(engine, particles.resample(n, engine.rng), longest))
+        best, tried = stage.particles.best, tried + n
         if found or np.any(best > floor):
             return best
         affordable = PROBE_STEPS * n // max(engine.steps - before, 1)

@@ -9,11 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import _checks
+from .._engine.findings import Findings
 from .._engine.meter import Meter
 from .._engine.problem import Problem
 from .._pipeline import answer
 from .._planning import bracket, design
-from .._reporting.estimates import Report
+from .._reporting.estimates import Report, Rough
 from .._running.fingerprint import Fingerprint, of_problem
 from .._running.options import Pool, checked
 from .._running.plan import SplittingPlan
@@ -95,6 +96,14 @@ class QuantileQuestion(SplittingQuestion):
         [report] = super().report(there, _only(sample.replicas, j), rng, meter)
         report.details.pop("effective_origins", None)  # Those are counted at the end of the grid.
         return [with_curve(report, plan, sample, self.probability)]
+
+    def roughly(self, findings: Findings) -> list[Rough]:
+        """Return a tail curve of one point: the last guess at the quantile."""
+        if math.isnan(findings.level):
+            return [Rough(-math.inf, {})]
+        log_p = math.log(self.probability)
+        curve = {"thresholds": np.array([findings.level]), "log_tails": np.array([log_p])}
+        return [Rough(log_p, {**curve, "whole_numbers": False, "_values": None})]
 
     def conclude(self, estimate: Estimate) -> Estimate:
         """Return the threshold at which the curve has the probability."""

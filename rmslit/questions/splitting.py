@@ -122,11 +122,7 @@ class SplittingQuestion(Question[SplittingPlan, Counts]):
 
     def plan(self, rel_error: float, rng: np.random.Generator, meter: Meter) -> SplittingPlan:
         """Problem -> Plan."""
-        engine = Engine(self.problem, rng, meter)
-        try:
-            plan = planner.plan(engine, self.begin(rel_error, meter))
-        finally:
-            self.glimpse = engine.time_above / (engine.time_walked or 1)
+        plan = planner.plan(Engine(self.problem, rng, meter), self.begin(rel_error, meter))
         return design.with_first_size(plan, rel_error, meter.remaining)
 
     def begin(self, rel_error: float, meter: Meter) -> Request:

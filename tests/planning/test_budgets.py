@@ -112,14 +112,17 @@ def test_a_warm_up_that_has_seen_the_event_gives_a_value_with_no_error_bar(name)
     call, _, exact = IN_SIGHT[name]
     runs = [call(seed=seed, max_steps=3000, workers=1) for seed in range(60)]
     assert all(run.interval() == (0, 1) and not run.converged for run in runs)
-    assert all("from the warm-up alone" in run.warnings[0] for run in runs)
+    assert all("what planning saw" in run.warnings[0] for run in runs)
     assert_agrees([run.value for run in runs], exact, max_rel_error=0.04)
 
 
 def test_a_warm_up_answers_each_question_in_its_own_terms():
     common, rare = rl.tail_curve(ask.args[0], [1.0, 8.0], seed=1, max_steps=3000)
     assert 0.05 < common.value < 0.4 and "No estimate" in rare.warnings[0]
-    assert math.isnan(rl.quantile(ask.args[0], 0.1, seed=1, max_steps=3000).value)
+    assert math.isnan(rl.quantile(ask.args[0], 1e-6, seed=1, max_steps=3000).value)
+    levels = [rl.quantile(ask.args[0], 0.1, seed=seed, max_steps=3000) for seed in range(60)]
+    assert all(level.interval() == (-math.inf, math.inf) for level in levels)
+    assert_agrees([level.value for level in levels], stats.norm.isf(0.1), max_rel_error=0.03)
     # The mean time from each count to the next is its lower tail over its rate of going up.
     exact = sum(stats.poisson.cdf(n, 3) / (3 * stats.poisson.pmf(n, 3)) for n in range(3, 6))
     rates = [1 / cells(6, rl.passage_time)(seed=seed, max_steps=3000).value for seed in range(30)]
