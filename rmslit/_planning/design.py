@@ -84,6 +84,7 @@ def _scheme(
     """Run a pilot from ``roots``. Return the scheme that suits it, and states from its way up."""
     if request.method == "monte_carlo":
         stage = follow(engine, roots.resample(PLAIN_PATHS, engine.rng))
+        engine.meter.findings.note(stage.log_hits)
         hits = max(int(np.sum(stage.particles.best == math.inf)), 1)
         return Scheme("monte_carlo", stage.steps.sum() / PLAIN_PATHS, PLAIN_PATHS / hits), roots.x
     successes = max(round(SUCCESSES * request.effort), LEAST_SUCCESSES)

@@ -40,5 +40,6 @@ def plan(engine: Engine, request: Request) -> SplittingPlan | None:
                 return None
     if not hits:
         return None
+    meter.findings.note([math.log(hits / paths)])
     scheme = Scheme("monte_carlo", cost, paths / hits)
     return design.sized(engine, request, scheme, engine.start().x, None)

@@ -60,8 +60,7 @@ class Trial:
         """The steps times the squared relative error. A few replicas may agree by chance."""
         if self.mean.rel_error == math.inf:
             return math.inf
-        count = len(self.replicas)
-        return self.steps * max(self.mean.rel_error**2, (2 * count < FIRST) / count)
+        return self.steps * max(self.mean.rel_error, 1 / len(self.replicas)) ** 2
 
     @property
     def measured(self) -> SplittingPlan:

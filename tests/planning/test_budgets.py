@@ -1,9 +1,11 @@
 """Any budget gets an honest answer, and advice that works when it is followed."""
 
+import json
 import math
 import re
 from functools import partial
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -42,6 +44,7 @@ def test_a_tiny_budget_buys_an_interval():
 def test_a_small_budget_is_enough_for_a_rough_answer():
     runs = [ask(seed=seed, max_steps=1.5e5, rel_error=0.3) for seed in range(60)]
     assert at_least(0.97, [run.converged for run in runs])
+    assert at_least(0.9, [not run.warnings for run in runs])
     assert at_least(0.92, cover([run for run in runs if run.converged]))
 
 
@@ -123,10 +126,106 @@ def test_a_warm_up_answers_each_question_in_its_own_terms():
     levels = [rl.quantile(ask.args[0], 0.1, seed=seed, max_steps=3000) for seed in range(60)]
     assert all(level.interval() == (-math.inf, math.inf) for level in levels)
     assert_agrees([level.value for level in levels], stats.norm.isf(0.1), max_rel_error=0.03)
-    # The mean time from each count to the next is its lower tail over its rate of going up.
-    exact = sum(stats.poisson.cdf(n, 3) / (3 * stats.poisson.pmf(n, 3)) for n in range(3, 6))
     rates = [1 / cells(6, rl.passage_time)(seed=seed, max_steps=3000).value for seed in range(30)]
-    assert_agrees(rates, 1 / exact, max_rel_error=0.03)
+    assert_agrees(rates, 1 / mean_time(6), max_rel_error=0.03)
+
+
+def mean_time(top):
+    """The mean time from each count to the next is its lower tail over its rate of going up."""
+    return sum(stats.poisson.cdf(n, 3) / (3 * stats.poisson.pmf(n, 3)) for n in range(3, top))
+
+
+def slow_cells(threshold, question):
+    """A step of these takes about 200 units of time, which a count of steps would not show."""
+    return partial(question, rl.Jumps(lambda x: (3e-3, x[0] / 1e3), [[1], [-1]], [3]), threshold)
+
+
+FAR_RUIN = partial(rl.hitting_probability, rl.Chain(ruin, [1.0]), 0, 30)
+PLANNING_ALONE = {
+    "exploration, tail": (slow_cells(16, rl.steady_state), 8e3, stats.poisson.sf(15, 3)),
+    "exploration, time": (slow_cells(16, rl.passage_time), 8e3, 1e3 * mean_time(16)),
+    "pilot, hitting": (FAR_RUIN, 3e4, (11 / 9 - 1) / ((11 / 9) ** 30 - 1)),
+    "pilot, tail": (
+        partial(slow_cells(16, rl.steady_state), importance="score"),
+        2e4,
+        stats.poisson.sf(15, 3),
+    ),
+    "pilot, time": (
+        partial(slow_cells(16, rl.passage_time), importance="score"),
+        2e4,
+        1e3 * mean_time(16),
+    ),
+}
+
+
+def from_planning(call, budget):
+    """Return the values of those of many runs that were left with what planning saw."""
+    runs = [call(seed=seed, max_steps=budget, workers=1) for seed in range(60)]
+    rough = [run for run in runs if "what planning saw" in run.warnings[0]]
+    assert len(rough) >= 20
+    assert all(run.rel_error == math.inf and not run.converged for run in rough)
+    return np.array([run.value for run in rough])
+
+
+@pytest.mark.parametrize("name", PLANNING_ALONE)
+def test_planning_that_has_reached_the_event_gives_its_order_of_magnitude(name):
+    call, budget, exact = PLANNING_ALONE[name]
+    assert 1 / 5 < np.median(from_planning(call, budget)) / exact < 5
+
+
+def test_a_pilot_gives_a_rare_quantile_roughly():
+    levels = from_planning(partial(rl.quantile, ask.args[0], 1e-5), 3e4)
+    assert 1e-6 < np.median(stats.norm.sf(levels)) < 1e-4
+
+
+def test_exploration_gives_each_threshold_of_a_curve():
+    thresholds = [10, 13, 16]
+    call = slow_cells(thresholds, rl.tail_curve)
+    for seed in range(5):
+        for point, top in zip(call(seed=seed, max_steps=2e4, workers=1), thresholds, strict=True):
+            assert 1 / 100 < point.value / stats.poisson.sf(top - 1, 3) < 100
+
+
+def test_a_chain_with_no_steady_state_is_still_called_so_when_it_has_met_the_event():
+    def walk(x, rng):
+        x[0] += rng.standard_normal()
+
+    found = rl.steady_state(rl.Chain(walk, [0.0]), 3, seed=1, max_steps=1e7)
+    assert 0 < found.value < 1 and found.interval() == (0, 1) and not found.converged
+    assert "no steady state" in found.warnings[0]
+
+
+def test_a_checkpoint_keeps_what_planning_saw(tmp_path):
+    call = partial(ask, importance="score", seed=1, checkpoint=tmp_path / "run.json")
+    planned = partial(call, checkpoint=None)(max_steps=1e5)
+    call(max_steps=1e5)
+    spent = json.loads((tmp_path / "run.json").read_text())["content"]["steps"]
+    resumed = call(max_steps=spent + 1)  # It has room for the plan, but for no replica.
+    assert "what planning saw" in resumed.warnings[0]
+    assert 1e-9 < resumed.value < 1e-5 and call(max_steps=1e5) == planned
+
+
+def cut_short(estimate):
+    return [warning for warning in estimate.warnings if "cut exploration short" in warning]
+
+
+@pytest.mark.parametrize("budget", [1.2e4, 2e4, 6e5])
+def test_a_budget_that_hides_a_trap_is_never_quiet_about_it(budget):
+    _, call, _ = zoo.case(hard_cases.downhill, 0)
+    for seed in range(10):
+        found = call(seed=seed, max_steps=budget, rel_error=0.3, workers=1)
+        warned = any("second stable state" in warning for warning in found.warnings)
+        assert warned or found.rel_error == math.inf
+
+
+def test_an_exploration_that_is_cut_short_names_a_budget_that_lets_it_finish():
+    _, call, exact = zoo.case(shapes.seasons, 700)
+    call = partial(call, rel_error=0.3, workers=1)
+    advice = [cut_short(call(seed=seed, max_steps=2e5)) for seed in range(20)]
+    [budget] = {float(re.search(r"up to (\w+)", text)[1]) for texts in advice for text in texts}
+    runs = [call(seed=seed, max_steps=budget) for seed in range(10)]
+    assert not any(run.warnings for run in runs)
+    assert_agrees([run.value for run in runs], exact, max_rel_error=0.1)
 
 
 def draw(rng):
