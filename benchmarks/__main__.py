@@ -14,7 +14,7 @@ import numpy as np
 
 from . import publish
 
-IN_STEPS = "efficiency", "budgets", "chaos", "static"
+IN_STEPS = "efficiency", "budgets", "tight", "chaos", "static"
 GROUPS = *IN_STEPS, "first_call", "response", "speed", "scaling", "exact"
 
 

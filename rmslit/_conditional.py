@@ -25,7 +25,7 @@ FEWEST = 8
 NO_SAMPLE = (
     "this estimate has no sample of the rare states. It may come from a file or a checkpoint of an "
     "earlier release, in which case run the call again. None is kept for states that are Python "
-    "objects, nor if max_steps ran out before sampling, nor by rmslit.exact or rmslit.methods"
+    "objects, nor if no replica reached the event, nor by rmslit.exact or rmslit.methods"
 )
 
 

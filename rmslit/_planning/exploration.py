@@ -77,7 +77,8 @@ def explore(engine: Engine, grid: Grid, allowance: float) -> StateModel:
         calm = calm + 1 if stable and closed and frontier.mean() < FRONTIER else 0
         quiet = quiet + min(size / ROUND, 1) if calm else 0  # A small round shows less.
         stuck = stuck + 1 if len(msm.mass) == known else 0
-        ample = min(allowance / 2 if calm >= CALM else allowance, max(AMPLE * msm.cost, LEAST_AMPLE))
+        ample = allowance / 2 if calm >= CALM else allowance
+        ample = min(ample, max(AMPLE * msm.cost, LEAST_AMPLE))
         ample = ample if closed and msm.probability else allowance
         if engine.steps - start > ample or (stuck > STUCK and not msm.probability):
             break

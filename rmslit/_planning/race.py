@@ -51,6 +51,11 @@ class Trial:
         return sum(done.size for done in self.replicas)
 
     @property
+    def finished_steps(self) -> int:
+        """The steps of its replicas, without those of any that were cut off."""
+        return sum(done.steps for done in self.replicas)
+
+    @property
     def has_arrived(self) -> bool:
         """Whether any of them has reached the rare set."""
         return self.mean.log_value > -math.inf

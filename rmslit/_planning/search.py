@@ -51,6 +51,8 @@ ROUGHLY = 0.1
 """Noise in the cells can put this part of the way outside a fit, or of the time in a trap. Nor is
 a true cost less than this part of the ideal that they give.
 """
+LONG_STAY = 2e7
+"""The trial of a trap may take so many steps, even where the engine's patience is less."""
 THOROUGH = 0.1
 """After a race, sampling to this error makes up for an exploration that was cut short."""
 
@@ -91,6 +93,11 @@ def plan(engine: Engine, request: Request, warm: WarmUp | None) -> SplittingPlan
     return dataclasses.replace(found, search_steps=steps, rough=rough, mismatch=mismatch)
 
 
+def _is_stuck(trial: Trial) -> bool:
+    """Tell whether nearly all of a trial's steps went to replicas that did not end."""
+    return trial.finished_steps < ROUGHLY * trial.steps
+
+
 @dataclasses.dataclass
 class _Field:
     """The candidates for a problem."""
@@ -117,7 +124,7 @@ class _Field:
         trials = sorted(self.trials(guess), key=lambda trial: trial.handicap)
         winner = trials[0]
         if self.can_race:
-            winner = race.run(engine, trials, allowance, target)
+            winner = self._race(trials, allowance, target)
             if not winner.has_arrived and request.method == "auto":
                 winner = self.plain  # It may need many steps to arrive, but nothing misleads it.
                 steps = min(engine.steps, engine.patience, race.SHARE * meter.remaining)
@@ -130,6 +137,32 @@ class _Field:
             found = design.scaled(found, engine, found.variance / wanted)
             found = design.unhurried(found, meter, target)
         return dataclasses.replace(found, mismatch=math.inf if self._lacks(winner, guess) else 1.0)
+
+    def _race(self, trials: list[Trial], allowance: float, target: float) -> Trial:
+        """Return the winner of the race.
+
+        A plan that misses a trap is cheap, and may find more probability, for that very reason. So
+        those that lead into it first race alone, until the winner has been there. If nearly all of
+        its steps go to a stay that never ends, the budget cannot pay for the trap.
+        """
+        engine, trusted = self.engine, [trial for trial in trials if trial.handicap == 1]
+        if self._trap and trusted:
+            most = min(max(engine.patience, LONG_STAY), race.SHARE * engine.meter.remaining)
+            apart = Engine(engine.problem, engine.rng, engine.meter.part(most / race.SHARE))
+            winner = race.run(apart, trusted, allowance, target)
+            steps = float(winner.steps)
+            while winner.has_arrived and not self._has_entered(winner) and steps < most:
+                winner.extend(engine, steps := min(race.GROWTH * steps, most), error=0)
+            if not _is_stuck(winner):
+                return winner
+            trials = [trial for trial in trials if trial not in trusted]
+        return race.run(engine, trials, allowance, target)
+
+    def _has_entered(self, trial: Trial) -> bool:
+        """Tell whether a trial has been in the trap. If not, it costs far less than the ideal."""
+        assert self.explored is not None
+        cost = trial.finished_steps * trial.mean.rel_error**2
+        return ROUGHLY * self.explored.msm.cost <= cost < math.inf and not _is_stuck(trial)
 
     def _unrefuted(self, trials: list[Trial]) -> Trial:
         """Return the first candidate that has had no fair trial, and that the budget can pay for.
@@ -164,8 +197,7 @@ class _Field:
 
         Plain simulation misses no route, and nor does a trial that has found far more than all the
         routes of the model hold. But only levels from the model lead into a trap, and only if the
-        importance rates that above the ordinary states. A trial that costs far less than the ideal
-        has not been there, and without a trial nobody can tell.
+        importance rates that above the ordinary states. Without a trial, nobody can tell.
         """
         if self.explored is None or (found := winner.plan) is None:
             return False
@@ -173,9 +205,7 @@ class _Field:
         neglects = self._neglect(found.importance) > most
         if self._trap:
             modelled = found.trunk and found.trunk.whole
-            steps = sum(done.steps for done in winner.replicas)  # One that never ended is no proof.
-            entered = ROUGHLY * msm.cost <= steps * winner.mean.rel_error**2 < math.inf
-            return neglects or not (modelled and entered)
+            return neglects or not (modelled and self._has_entered(winner))
         if not (neglects and found.traits.splits):
             return False
         if not winner.has_arrived:

@@ -164,8 +164,8 @@ def unexplored(mean: Mean, needed_error: float) -> list[str]:
         return []
     return [
         "max_steps cut exploration short, so the splitting may miss a route to the rare set, or a "
-        "second stable state. The interval does not allow for that. Raise max_steps, up to 1e8, and "
-        "start a new checkpoint if you use one."
+        "second stable state. The interval does not allow for that. Raise max_steps, up to 1e8, "
+        "and start a new checkpoint if you use one."
     ]
 
 

@@ -89,6 +89,35 @@ def test_a_trap_that_splitting_cannot_weigh_is_never_passed_over_in_silence(seed
     assert any("A well that holds the time" in w for w in estimate.warnings) or low < exact < high
 
 
+def downhill(bottom):
+    """The case of that name, with a well whose stays double with each step down to its bottom."""
+    rates = lambda x: (3.0 * (x[0] < 60), 1.0) if x[0] >= 40 else (1.0, 2.0 * (x[0] > bottom))
+    return hard_cases.ask("passage", rates, hard_cases.UP_DOWN, [47], 60)[1:]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_plan_that_enters_a_trap_beats_a_far_cheaper_one_that_does_not(seed):
+    call, exact = downhill(25)  # Without the well, the mean time is under half as long.
+    estimate = call(seed=seed, rel_error=0.1)
+    assert estimate.converged and not any("stable state" in text for text in estimate.warnings)
+    assert_agrees(estimate, exact, max_rel_error=0.1)
+
+
+def test_a_trap_that_no_budget_can_pay_for_does_not_get_it_all():
+    call, _ = downhill(0)
+    estimate = call(seed=1, max_steps=1e9)
+    assert estimate.steps < 1e8
+    assert any("A well that holds the time" in warning for warning in estimate.warnings)
+
+
+def test_a_precise_trial_of_a_few_large_replicas_is_believed():
+    # Exploration underrates the event, so the score's levels are dense and its replicas large.
+    _, call, exact = hard_cases.reset(None)
+    estimate = call(seed=18001, max_steps=2e7)
+    assert estimate.converged and not estimate.warnings
+    assert_agrees(estimate, exact)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_a_leader_that_is_cheap_because_it_misses_a_route_still_meets_its_rivals(seed):
     # The forecast goes first. It sees the four disks, and overlooks the two controllers.
