@@ -80,8 +80,14 @@ def failures(
 
 
 def _reached(estimates: Sequence[Estimate]) -> Sequence[Estimate]:
-    """Leave out the thresholds that have no estimate, unless that would leave none."""
-    return [e for e in estimates if e.log_value > -math.inf] or estimates
+    """Leave out the thresholds that no replica reached, unless that would leave none."""
+    return [e for e in estimates if _was_sampled(e)] or estimates
+
+
+def _was_sampled(estimate: Estimate) -> bool:
+    """Tell whether an estimate has a value, which is not just a rough one from planning."""
+    logs = estimate.details.get("replica_log_values", -math.inf)
+    return math.isfinite(estimate.rel_error) or bool(np.any(logs > -math.inf))
 
 
 def _bars(
@@ -101,7 +107,7 @@ def tail_curve(
 ) -> Figure:
     """Draw the estimates of `rmslit.tail_curve` against their thresholds, with intervals.
 
-    Thresholds that have no estimate are left out.
+    Thresholds that no replica reached are left out.
     """
     estimates = _reached(estimates)
     thresholds = [_detail(e, "threshold", "it must be of a steady state") for e in estimates]
@@ -120,7 +126,7 @@ def return_times(
     """Draw the mean time between cycles that reach each threshold, with two standard errors.
 
     The time is in steps, or in model time if it has holding times or ``dt`` is given.
-    Thresholds that have no estimate are left out.
+    Thresholds that no replica reached are left out.
     """
     estimates = _reached(estimates)
     advice = "it must be of a steady state with cycles, whose sampling reached its threshold"
@@ -180,7 +186,7 @@ def diagnostics(estimate: Estimate) -> Figure:
     measured, so they tell nothing of its health.
     """
     logs = _detail(estimate, "replica_log_values", "no replica finished")
-    if math.isinf(estimate.log_value):
+    if not _was_sampled(estimate):
         raise ValueError("no replica of this estimate reached the rare set")
     values, sizes = np.exp(logs - logs.max()), estimate.replica_sizes
     values /= np.average(values, weights=sizes)

@@ -119,6 +119,8 @@ def test_curves_leave_out_the_thresholds_that_have_no_estimate(coarse_ou):
         curve = rl.tail_curve(coarse_ou, [3, 1, 2], score=capped, max_steps=1e7, seed=2)
     for plot in (rl.plots.tail_curve, rl.plots.return_times):
         assert plot(curve).axes[0].lines[0].get_xdata().tolist() == [1, 2]
+        rough = rl.Estimate(-9.0, math.inf, 1, False, details={"threshold": 3})  # From planning.
+        assert plot([*curve[1:], rough]).axes[0].lines[0].get_xdata().tolist() == [1, 2]
     for dt, unit in [(None, "steps"), (0.2, "model time")]:
         assert rl.plots.return_times(curve, dt).axes[0].get_ylabel() == f"return time ({unit})"
     with pytest.raises(ValueError, match="reached its threshold"):

@@ -24,7 +24,7 @@ class Findings:
     time_walked: Floats
     """The time that plain paths of a steady state spent at or above each threshold, and in all."""
     level: float = math.nan
-    """For a quantile, the last guess at it."""
+    """For a quantile, the last guess at it. Its thresholds change, so the rest means nothing."""
 
     @classmethod
     def empty(cls, count: int) -> Findings:
@@ -33,9 +33,9 @@ class Findings:
 
     @property
     def log_values(self) -> Floats:
-        """The logarithm of each probability: the `latest`, or else the share of the plain time."""
+        """The logarithm of each probability: its share of the plain time, or else the `latest`."""
         plain = log(self.time_above / np.where(self.time_walked > 0, self.time_walked, 1))
-        return np.where(self.latest > -math.inf, self.latest, plain)
+        return np.where(plain > -math.inf, plain, self.latest)
 
     def note(self, log_values: Numbers) -> None:
         """Keep those of some rough answers that are not zero."""

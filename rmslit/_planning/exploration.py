@@ -77,7 +77,8 @@ def explore(engine: Engine, grid: Grid, allowance: float) -> StateModel:
         calm = calm + 1 if stable and closed and frontier.mean() < FRONTIER else 0
         quiet = quiet + min(size / ROUND, 1) if calm else 0  # A small round shows less.
         stuck = stuck + 1 if len(msm.mass) == known else 0
-        ample = allowance / 2 if calm >= CALM else allowance
+        # Sampling has more use for the steps once it has settled, or if they are too few for that.
+        ample = allowance / 2 if calm >= CALM or allowance < CALM * ROUND else allowance
         ample = min(ample, max(AMPLE * msm.cost, LEAST_AMPLE))
         ample = ample if closed and msm.probability else allowance
         if engine.steps - start > ample or (stuck > STUCK and not msm.probability):
@@ -86,7 +87,7 @@ def explore(engine: Engine, grid: Grid, allowance: float) -> StateModel:
             break
         if quiet >= QUIET or (stuck and not msm.probability):
             size = min(GROWTH * size, MOST_HOPS, engine.capacity)
-    return dataclasses.replace(msm, cut_short=calm < CALM and engine.steps - start > allowance)
+    return dataclasses.replace(msm, cut_short=calm < CALM and engine.steps - start > allowance / 2)
 
 
 def _is_closed(msm: StateModel, frontier: Bools, threshold: float) -> bool:

@@ -153,7 +153,7 @@ class _Field:
             steps = float(winner.steps)
             while winner.has_arrived and not self._has_entered(winner) and steps < most:
                 winner.extend(engine, steps := min(race.GROWTH * steps, most), error=0)
-            if not _is_stuck(winner):
+            if winner.has_arrived and not _is_stuck(winner):
                 return winner
             trials = [trial for trial in trials if trial not in trusted]
         return race.run(engine, trials, allowance, target)
@@ -228,7 +228,7 @@ class _Field:
         rare = explored and (explored.msm.probability < design.COMMON or self._trap)
         modelled, piloted = each(self.by_model, 1) if rare else [], each(self.by_pilot, blind)
         # A pilot is dearer, but it places levels more finely.
-        precise = request.rel_error <= min(design.FINE)
+        precise = request.rel_error <= min(design.FINE) and self.can_race
         trials = piloted + modelled if precise else modelled + piloted
         if request.method == "auto":
             trials.append(self.plain)
@@ -246,8 +246,10 @@ class _Field:
         if self.explored is None:
             return 0.0
         msm = self.explored.msm
-        if self._trap and msm.hidden_time(msm.readings(importance)) > ROUGHLY:
-            return 1.0
+        if self._trap:
+            own = self.engine.measured(msm.states).importance  # The user's, or else the score.
+            if msm.hidden_time(msm.readings(importance) if importance else own) > ROUGHLY:
+                return 1.0
         return self.explored.neglect(importance) if self.request.search else 0.0
 
     def by_model(self, guide: Guide, meter: Meter) -> SplittingPlan:

@@ -69,12 +69,12 @@ def or_roughly(found: Estimate, rough: Rough) -> Estimate:
     """Return an estimate as it is, unless it is zero although planning has seen the event."""
     if found.log_value > -math.inf or rough.log_value == -math.inf:
         return found
-    reason = found.warnings[0].removeprefix(NO_ESTIMATE)
+    reason, *others = found.warnings
     warning = (
-        f"No error bar: {reason} The value is what planning saw, and may be off by orders of "
-        "magnitude."
+        f"No error bar: {reason.removeprefix(NO_ESTIMATE)} In place of zero, the value is what "
+        "planning saw, which may be off by orders of magnitude."
     )
     details = {**found.details, **rough.details}
     return dataclasses.replace(
-        found, log_value=rough.log_value, warnings=(warning,), details=details
+        found, log_value=rough.log_value, warnings=(warning, *others), details=details
     )

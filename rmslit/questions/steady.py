@@ -145,7 +145,8 @@ def tail_curve(
         ``return_time``: the mean number of steps between cycles that reach it, or the mean model
         time if there are holding times. For an `SDE`, multiply it by ``dt`` to compare it with a
         `passage_time`. Their errors are correlated, and the ``steps`` of each are those of the
-        whole run. A threshold that is out of reach gets no estimate, and a warning that says why.
+        whole run. A threshold that no replica reaches has no ``return_time`` and no error bar, and
+        a warning says why.
     """
     options = checked(rel_error, seed, workers, executor, max_steps, checkpoint, progress)
     request = requested(method, levels, particles, None, 0)

@@ -103,7 +103,7 @@ IN_SIGHT = {
 @pytest.mark.parametrize("name", IN_SIGHT)
 def test_the_least_of_budgets_buys_an_interval_for_an_event_in_sight(name):
     call, budget, exact = IN_SIGHT[name]
-    runs = [call(seed=seed, max_steps=budget, rel_error=0.01, workers=1) for seed in range(60)]
+    runs = [call(seed=seed, max_steps=budget, rel_error=0.01, workers=1) for seed in range(150)]
     assert all(run.steps <= budget for run in runs)
     assert at_least(0.97, [run.rel_error < 1 for run in runs])
     assert at_least(0.93, [low <= exact <= high for low, high in (r.interval() for r in runs)])
@@ -186,6 +186,24 @@ def test_exploration_gives_each_threshold_of_a_curve():
             assert 1 / 100 < point.value / stats.poisson.sf(top - 1, 3) < 100
 
 
+def test_plain_paths_speak_for_the_thresholds_that_they_reach():
+    # A pilot starts where the recurrency set is left, and so does not see the time inside it.
+    call = partial(rl.tail_curve, ask.args[0], [-2, 0, 5], importance="score", workers=1)
+    curves = [call(seed=seed, max_steps=budget) for seed in range(30) for budget in (8e3, 1.5e4)]
+    rough = [curve[0].value for curve in curves if "planning saw" in str(curve[0].warnings)]
+    assert len(rough) >= 10
+    assert_agrees(rough, stats.norm.sf(-2), max_rel_error=0.01)
+
+
+def test_replicas_that_all_miss_the_event_do_not_hide_what_planning_saw():
+    call = partial(rl.hitting_probability, ask.args[0], None, 2.0, horizon=5, method="monte_carlo")
+    runs = [call(seed=seed, max_steps=1000, workers=1) for seed in range(100)]
+    rough = [run for run in runs if "what planning saw" in run.warnings[0] and run.details]
+    assert rough and all(run.value > 0 and run.interval() == (0, 1) for run in rough)
+    with pytest.raises(ValueError, match="no replica"):
+        rl.plots.diagnostics(rough[0])
+
+
 def test_a_chain_with_no_steady_state_is_still_called_so_when_it_has_met_the_event():
     def walk(x, rng):
         x[0] += rng.standard_normal()
@@ -219,9 +237,9 @@ def test_a_budget_that_hides_a_trap_is_never_quiet_about_it(budget):
 
 
 def test_an_exploration_that_is_cut_short_names_a_budget_that_lets_it_finish():
-    _, call, exact = zoo.case(shapes.seasons, 700)
+    _, call, exact = zoo.case(shapes.norms, 700)
     call = partial(call, rel_error=0.3, workers=1)
-    advice = [cut_short(call(seed=seed, max_steps=2e5)) for seed in range(20)]
+    advice = [cut_short(call(seed=seed, max_steps=1.5e5)) for seed in range(20)]
     [budget] = {float(re.search(r"up to (\w+)", text)[1]) for texts in advice for text in texts}
     runs = [call(seed=seed, max_steps=budget) for seed in range(10)]
     assert not any(run.warnings for run in runs)

@@ -103,6 +103,13 @@ def test_a_plan_that_enters_a_trap_beats_a_far_cheaper_one_that_does_not(seed):
     assert_agrees(estimate, exact, max_rel_error=0.1)
 
 
+def test_a_user_s_importance_that_leads_into_a_trap_is_not_blamed_for_the_score():
+    _, call, exact = hard_cases.epidemic(None)
+    estimate = call(seed=1, importance=lambda x: abs(x[0] - 41), max_steps=1e8)
+    assert estimate.converged and not estimate.warnings
+    assert_agrees(estimate, exact)
+
+
 def test_a_trap_that_no_budget_can_pay_for_does_not_get_it_all():
     call, _ = downhill(0)
     estimate = call(seed=1, max_steps=1e9)
