@@ -11,7 +11,7 @@ import rmslit as rl
 
 from . import row
 
-SEEDS = range(19000, 19200)
+SEEDS = range(20000, 20200)
 
 
 def _covered(runs: list[rl.Estimate]) -> float:

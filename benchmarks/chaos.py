@@ -11,7 +11,7 @@ import rmslit as rl
 from . import row
 from .hard_cases import lorenz_96
 
-SEEDS, REL_ERROR = range(19000, 19008), 0.1
+SEEDS, REL_ERROR = range(20000, 20008), 0.1
 
 
 def _cost(runs: list[rl.Estimate]) -> float:

@@ -19,7 +19,7 @@ from .ordinary import Case
 
 ONE_ERROR = 0.6827
 """The level of an interval of one standard error each way."""
-FIRST_SEED = 19000
+FIRST_SEED = 20000
 STUDIES = {
     "ordinary": "smooth models whose score does not show the way",
     "timed": "questions in model time",

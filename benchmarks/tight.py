@@ -12,7 +12,7 @@ import rmslit as rl
 from . import row, zoo
 
 FAMILIES = (*zoo.FAMILIES, *zoo.GROUPS["shapes"], *zoo.PLANS)
-SEEDS, RUNS = range(19000, 19003), 12
+SEEDS, RUNS = range(20000, 20003), 12
 """Each seed makes one model of each family, which is run on so many budgets."""
 LEAST, MOST = 1e4, 5e6
 KINDS = (

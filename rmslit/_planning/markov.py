@@ -135,11 +135,11 @@ class StateModel:
     def share_of_scouts(self) -> float:
         """The chance of a scout for each step of the run.
 
-        It is never zero if most of the work is where one step may multiply the value several times.
-        Exploration has then missed the longest steps, and a few scouts are a cheap insurance.
+        Where one step may multiply the value several times, exploration has missed the longest
+        steps. A few scouts insure against those, if they cost less than the work that is there.
         """
         work = self.mass * self.stake
-        stormy = work @ (self.risk**2 > SCOUTED * self.value**2) > work.sum() / 2
+        stormy = work @ (self.risk**2 > SCOUTED * self.value**2) > SHARES[1] * work.sum()
         return max(self.scouts, float(SHARES[1] * stormy))
 
     def readings(self, importance: LearnedImportance | None) -> Floats:

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import rmslit as rl
-from benchmarks import hard_cases, jumps, timed, zoo
+from benchmarks import hard_cases, jumps, ordinary, timed, zoo
 from rmslit import analytic
 from rmslit.testing import assert_agrees
 
@@ -81,6 +81,15 @@ def test_a_smooth_model_has_few_scouts_or_none(walk):
     assert not rl.steady_state(rl.models.ornstein_uhlenbeck(), 3.5, seed=1).scouts
     assert rl.steady_state(timed.random_start().ask.args[0], 5, seed=1).scouts_per_step <= 1 / 16
     assert not rl.steady_state(timed.cells(), 30, seed=1).scouts
+
+
+def test_scouts_serve_a_fast_coordinate_while_most_of_the_work_is_in_a_slow_one():
+    """Exploration shows the need on about six seeds of seven."""
+    case = ordinary.fast_and_slow()
+    runs = [case.ask(rel_error=0.05, max_steps=3e8, seed=seed) for seed in range(10)]
+    assert sum(run.scouts for run in runs) >= 5
+    assert np.median([run.steps for run in runs]) < 5e7
+    assert_agrees([run.value for run in runs], case.exact(), max_rel_error=0.04)
 
 
 def test_a_smooth_batch_step_keeps_its_batches():
