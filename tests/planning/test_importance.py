@@ -1,13 +1,16 @@
 """Learning an importance function, and the diagnostics that call for one."""
 
+import dataclasses
 import math
 
 import numpy as np
 import pytest
 
 import rmslit as rl
+from benchmarks import ordinary
 from rmslit import analytic
 from rmslit._engine.guide import GRAIN
+from rmslit._planning import search, warm_up
 from rmslit.learned import Forecast
 from rmslit.testing import assert_agrees
 
@@ -90,6 +93,31 @@ def test_a_poor_importance_is_diagnosed(rotating):
     estimate = rl.steady_state(*rotating, method="fixed", rel_error=0.1, seed=10)
     assert warned(estimate, "Quantile validation failed") and warned(estimate, "x[1]")
     assert warned(estimate, "origins carry") and warned(estimate, "Try")
+
+
+@pytest.fixture
+def left_with_the_score(monkeypatch):
+    """A default call whose search finds nothing better than a score that hides the slow part."""
+    monkeypatch.setattr(search, "forecast", lambda *args: None)
+    monkeypatch.setattr(search.relu, "fit", lambda *args: None)
+    return lambda seed: ordinary.fast_and_slow().ask(seed=seed, rel_error=0.1, max_steps=6e7)
+
+
+def test_a_poor_winner_of_the_default_search_is_diagnosed(left_with_the_score):
+    runs = [left_with_the_score(seed) for seed in range(6)]
+    assert sum(warned(run, "origins carry") for run in runs) >= 4
+    assert any(warned(run, "Quantile validation failed") for run in runs)
+    # This user gave no levels, and has had what "learn" would give.
+    assert not any(warned(run, text) for run in runs for text in ("level", "learn"))
+
+
+def test_the_default_call_notices_cycles_that_vary_more_than_planned(
+    left_with_the_score, monkeypatch
+):
+    trunk = warm_up.WarmUp.trunk
+    understated = lambda *args: dataclasses.replace(trunk(*args), variance=1.0)
+    monkeypatch.setattr(warm_up.WarmUp, "trunk", understated)
+    assert all(warned(left_with_the_score(seed), "mixes slowly") for seed in range(2))
 
 
 def test_uneven_levels_are_diagnosed(walk):
