@@ -105,7 +105,7 @@ def _estimates(question: Question[AnyPlan, Stats], options: Options) -> list[Est
                 inheritance.extend(waves, target) if store.inherited else waves.until(target, pool)
             )
         except GaveUp as reason:
-            why = f"{reason}{advice * isinstance(reason, OutOfSteps)}"
+            why = f"{reason}{advice}" if isinstance(reason, OutOfSteps) else str(reason)
             nothing = no_estimate(why, method, meter.steps)
             return [or_roughly(nothing, rough) for rough in question.roughly(meter.findings)]
         finally:

@@ -24,7 +24,7 @@ class Findings:
     time_walked: Floats
     """The time that plain paths of a steady state spent at or above each threshold, and in all."""
     level: float = math.nan
-    """For a quantile, the last guess at it. Its thresholds change, so the rest means nothing."""
+    """The last guess at a quantile. That question uses no other field, as its thresholds move."""
 
     @classmethod
     def empty(cls, count: int) -> Findings:

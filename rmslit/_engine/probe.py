@@ -40,7 +40,7 @@ GLOBAL_RANDOM = (
 )
 
 
-class Findings(NamedTuple):
+class StepReport(NamedTuple):
     """What the probe of a step took, and found."""
 
     steps: int = 0
@@ -175,7 +175,7 @@ def rates(functions: list[Function], x: np.ndarray, events: int, t: float = 0.0)
             )
 
 
-def step(function: Function, model: Chain, score: Function) -> Findings:
+def step(function: Function, model: Chain, score: Function) -> StepReport:
     """Check that the step of a chain changes its state, and is random through ``rng`` alone."""
     x = np.tile(model.x0, (BATCH_ROWS, 1)) if model.batch else model.x0
     before = function.attempts
@@ -197,7 +197,7 @@ def step(function: Function, model: Chain, score: Function) -> Findings:
             "deterministic; splitting needs randomness, or all copies of a particle would "
             f"follow the same path. {recipe('Deterministic chaos')}"
         )
-    return Findings((function.attempts - before) * (BATCH_ROWS if model.batch else 1), reseeds)
+    return StepReport((function.attempts - before) * (BATCH_ROWS if model.batch else 1), reseeds)
 
 
 def _advance(step: Function, model: Chain, x: object, rng: np.random.Generator) -> tuple[Any, bool]:

@@ -112,15 +112,15 @@ class Program(shipping.Shipped):
         self.starts = None if start is None else Starts(start, model.x0, self.score)
         self.guard = Guard(self.movers + self.meters, model.x0, self.batch)
         self.guard.rehearse(model, self.movers[0])
-        self.matrix, self.findings = 0, probe.Findings()
+        self.matrix, self.step_report = 0, probe.StepReport()
         if isinstance(model, SDE):
             drift, diffusion = self.movers
             self.matrix = probe.coefficients(drift, diffusion, model.x0)
         elif isinstance(model, Jumps):
             probe.rates(self.movers, model.x0, len(model.changes))
         else:
-            self.findings = probe.step(self.movers[0], model, self.score)
-        self.probe_steps = self.findings.steps
+            self.step_report = probe.step(self.movers[0], model, self.score)
+        self.probe_steps = self.step_report.steps
         for function in self.movers:
             notices.frozen_time(function.name, function.own)
         for function in self.movers + self.meters:
@@ -213,7 +213,7 @@ class Program(shipping.Shipped):
         """Make the move and the measure that call the user's functions."""
         self.compiled = all(f.compiled for f in self.movers + self.meters)
         self.move, self.move_args = self._move()
-        if self.findings.reseeds:
+        if self.step_report.reseeds:
             self.move = _one_thread_at_a_time(self.move)
         meters = [self.score, self.own_importance, self.stop]
         timed = self.timed and meters[1] is not None

@@ -89,6 +89,7 @@ def _first_guess(engine: Engine, probability: float, effort: float) -> Guess:
     findings = engine.meter.findings
 
     def note(states: Particles) -> None:
+        """Keep the sample quantile, if the sample should hold a state on either side of it."""
         if min(probability, 1 - probability) * len(states) >= 1:
             findings.level = float(np.quantile(states.score, 1 - probability, method="higher"))
 

@@ -170,7 +170,11 @@ class _Ledger:
         return np.where(new, msm.mass >= NEGLIGIBLE * max(depth, _least_mass(msm)), matter)
 
     def answers(self) -> Floats:
-        """Return the probability of each threshold, with steps that count by their time."""
+        """Return the rough probability of each threshold, with steps weighted by their time.
+
+        A cell's mass over the steps of its hops is the rate at which each of those hops occurs.
+        The answer is the sum of their rewards at those rates, per unit of time in a steady state.
+        """
         problem, msm, hops = self.engine.problem, self.msm, self.hops
         count, steps, time, *_ = hops.sums
         rate = (msm.mass / np.maximum(msm.steps, 1))[hops.start]

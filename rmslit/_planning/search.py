@@ -159,7 +159,11 @@ class _Field:
         return race.run(engine, trials, allowance, target)
 
     def _has_entered(self, trial: Trial) -> bool:
-        """Tell whether a trial has been in the trap. If not, it costs far less than the ideal."""
+        """Tell whether a trial has followed a path into the trap and out again.
+
+        The ideal cost of the Markov state model includes the long stays there. So a trial whose
+        finished replicas cost far less than that cannot have had one.
+        """
         assert self.explored is not None
         cost = trial.finished_steps * trial.mean.rel_error**2
         return ROUGHLY * self.explored.msm.cost <= cost < math.inf and not _is_stuck(trial)
@@ -247,8 +251,11 @@ class _Field:
             return 0.0
         msm = self.explored.msm
         if self._trap:
-            own = self.engine.measured(msm.states).importance  # The user's, or else the score.
-            if msm.hidden_time(msm.readings(importance) if importance else own) > ROUGHLY:
+            if importance:
+                readings = msm.readings(importance)
+            else:  # The problem's own importance is the user's, or else the score.
+                readings = self.engine.measured(msm.states).importance
+            if msm.hidden_time(readings) > ROUGHLY:
                 return 1.0
         return self.explored.neglect(importance) if self.request.search else 0.0
 
